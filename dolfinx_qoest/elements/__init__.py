@@ -1,0 +1,1 @@
+"""Polynomial bases on the reference simplex. Nothing here knows a mesh."""

@@ -1,0 +1,1 @@
+"""The mesh as arrays, and the cutting, locating and integrating done on it."""
