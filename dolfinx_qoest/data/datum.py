@@ -1,0 +1,168 @@
+"""The interface of data, and its simple kinds: numbers, callables, tag tables and sums."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..elements.basis import orthonormal, tensor_power
+from ..elements.simplex import gauss_rule
+from ..errors import QoestError
+from ..geometry.breaks import Breaks
+from ..geometry.pieces import Pieces
+from ..geometry.quadrature import Quadrature
+from ..geometry.tags import Domain
+from ..geometry.transfer import Transfer
+
+
+class Datum(ABC):
+    """A scalar, vector or tensor field that can be sampled anywhere and follows the mesh.
+
+    Attributes:
+        degree: Its polynomial degree on a cell, or None if it is no polynomial.
+        breaks: Where it is not smooth inside cells.
+    """
+
+    degree: int | None = None
+    breaks = Breaks()
+
+    def prepare(self, domain: Domain) -> None:  # noqa: B027
+        """Check that the datum fits the domain, and get ready to be sampled. Collective."""
+
+    def transfer(self, transfer: Transfer) -> Datum:
+        """Return the same field on the refined mesh. Collective."""
+        return self
+
+    @abstractmethod
+    def derivative(self, order: int) -> Datum:
+        """Return the gradient (order 1) or the Hessian (order 2) of a scalar field."""
+
+    @abstractmethod
+    def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
+        """Return unchecked values that broadcast to `(row, point, component)`."""
+
+    def sample(self, domain: Domain, at: Quadrature, shape: tuple[int, ...] = ()) -> Array:
+        """Return finite values, `(row, point, component)`. Call it inside `collective`."""
+        with np.errstate(all="ignore"):
+            values = self.values(domain, at, shape)
+        if np.iscomplexobj(values):
+            raise QoestError("The data are complex. Solve for the real and imaginary parts apart.")
+        values = np.broadcast_to(values, (*at.weights.shape, int(np.prod(shape))))
+        if not np.isfinite(values).all():
+            row, point, _ = np.argwhere(~np.isfinite(values))[0]
+            raise QoestError(
+                f"The data are NaN or infinite at {at.coordinates[:, row, point].tolist()}. "
+                "Make them finite, or declare the point with Piecewise(singular_points=...)."
+            )
+        return values.astype(float, copy=False)
+
+
+def check_shape(found: tuple[int, ...], expected: tuple[int, ...]) -> None:
+    """Refuse a field of the wrong shape."""
+    if found != expected:
+        wanted = f"the shape {expected}" if expected else "a scalar"
+        raise QoestError(f"The data have the shape {found}, where {wanted} is needed.")
+
+
+class Uniform(Datum):
+    """One value everywhere."""
+
+    degree = 0
+
+    def __init__(self, value: Array) -> None:
+        self._value = value
+
+    def derivative(self, order: int) -> Datum:
+        return Sum([])
+
+    def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
+        check_shape(self._value.shape, shape)
+        return self._value.ravel()
+
+
+class Formula(Datum):
+    """A NumPy callable, from points `(3, n)` to values `(n,)` or `(components, n)`."""
+
+    def __init__(self, function: Callable[[Array], Any]) -> None:
+        self._function = function
+
+    def derivative(self, order: int) -> Datum:
+        return FittedDerivative(self, order)
+
+    def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
+        count, size = at.weights.size, int(np.prod(shape))
+        values = np.asarray(self._function(at.coordinates.reshape(3, count).copy()))
+        if values.dtype.kind in "biufc":
+            if values.shape == shape:
+                return values.ravel()
+            if values.shape in ((*shape, count), (size, count)):
+                return np.moveaxis(values.reshape(size, *at.weights.shape), 0, 2)
+        raise QoestError(
+            f"A callable got points of the shape (3, {count}) and returned {values.dtype} values "
+            f"of the shape {values.shape}. It must return numbers of the shape {(*shape, count)}."
+        )
+
+
+class FittedDerivative(Datum):
+    """A derivative of a field known by its values: that of its polynomial fit on each piece."""
+
+    FIT_DEGREE = 8
+
+    def __init__(self, datum: Datum, order: int) -> None:
+        self._datum, self._order = datum, order
+
+    def derivative(self, order: int) -> Datum:
+        return FittedDerivative(self._datum, self._order + order)
+
+    def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
+        grid = at.grid
+        pieces = at.pieces or Pieces.whole_cells(grid, at.cells)
+        basis = orthonormal(grid.dim, self.FIT_DEGREE)
+        points, weights = gauss_rule(grid.dim, 2 * self.FIT_DEGREE)
+        samples = self._datum.sample(domain, Quadrature.on_pieces(grid, pieces, points, weights))
+        fit = ((samples - samples[:, :1])[..., 0] * weights) @ basis.values(points)
+        slopes = np.tensordot(fit, basis.tabulate(at.rule, self._order), (1, 2))
+        spokes = (pieces.corners[:, 1:] - pieces.corners[:, :1]) @ grid.corners[at.cells]
+        # Across a sliver the fit is all rounding; the pseudo-inverse drops that direction.
+        gradients = np.linalg.pinv(spokes, rcond=1e-7).transpose(0, 2, 1)
+        return slopes @ tensor_power(gradients, self._order)
+
+
+class Sum(Datum):
+    """A linear combination of fields, each on all cells or on those with one tag."""
+
+    def __init__(self, terms: Sequence[tuple[float, Datum, object]]) -> None:
+        self._terms = terms
+        degrees = [datum.degree for _, datum, _ in terms]
+        self.degree = None if None in degrees else max((d or 0 for d in degrees), default=0)
+        for _, datum, _ in terms:
+            self.breaks |= datum.breaks
+
+    @classmethod
+    def by_tag(cls, data: Mapping[object, Datum]) -> Sum:
+        return cls([(1.0, datum, tag) for tag, datum in data.items()])
+
+    def prepare(self, domain: Domain) -> None:
+        for _, datum, tag in self._terms:
+            datum.prepare(domain)
+            if tag is not None:
+                domain.cell_tags.check([tag])
+
+    def transfer(self, transfer: Transfer) -> Datum:
+        return Sum([(factor, datum.transfer(transfer), tag) for factor, datum, tag in self._terms])
+
+    def derivative(self, order: int) -> Datum:
+        return Sum([(factor, datum.derivative(order), tag) for factor, datum, tag in self._terms])
+
+    def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
+        total = np.zeros((*at.weights.shape, int(np.prod(shape))))
+        for factor, datum, tag in self._terms:
+            if tag is None:
+                total += factor * datum.sample(domain, at, shape)
+            elif (rows := domain.cell_tags.select([tag], at.cells)[:, 0]).any():
+                total[rows] += factor * datum.sample(domain, at[rows], shape)
+        return total

@@ -1,0 +1,208 @@
+"""Solves the discrete problems with PETSc, and checks every result."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import EPSILON, Array
+from ..errors import QoestError
+from ..parallel import total
+from .matrices import owned_by
+
+# The relative tolerance of the iterative solver, tight so that results agree between ranks.
+TOLERANCE = 1e-10
+MAX_ITERATIONS = 300
+MAX_CORRECTIONS = 40
+# A solution passes if its scaled residual is below this fraction of its energy norm.
+ACCEPTED_RESIDUAL = 1e-7
+
+_prefixes = (f"qoest{number}_" for number in itertools.count())
+
+MULTIGRID = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_aggressive_coarsening": 1,
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+
+class SolverError(QoestError):
+    """A linear solve that failed."""
+
+
+@dataclass(frozen=True)
+class System:
+    """A matrix, and an independent way to get `b - matrix @ x` from this rank's part of `x`.
+
+    Attributes:
+        subspaces: Makes the (embedding, matrix) pairs of ever coarser conforming subspaces.
+    """
+
+    comm: MPI.Comm
+    matrix: Any
+    residual: Callable[[Array], Array]
+    symmetric: bool
+    subspaces: Callable[[], list[tuple[Any, Any]]]
+
+
+@dataclass(frozen=True)
+class Report:
+    """How a solve went.
+
+    Attributes:
+        iterations: Krylov iterations, or passes through a direct solver's factors.
+        norm: The energy norm of the solution.
+        rounding: The energy norm of the last correction that a direct solver could make.
+        inexact: Whether the user's own tolerance ended the iteration early.
+    """
+
+    iterations: int = 0
+    norm: float = 0.0
+    rounding: float = 0.0
+    inexact: bool = False
+
+
+@contextmanager
+def _configured(system: System, options: Mapping[str, Any]) -> Iterator[Any]:
+    """Make a KSP whose options leave PETSc's database with it. Its errors become ours."""
+    prefix = next(_prefixes)
+    database = PETSc.Options(prefix)
+    ksp = PETSc.KSP().create(system.comm)
+    try:
+        for name, value in options.items():
+            database[name] = value
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(system.matrix)
+        ksp.setFromOptions()
+        yield ksp
+    except PETSc.Error as error:
+        raise SolverError(
+            f"The linear solver failed. Check petsc_options. PETSc: {error}"
+        ) from error
+    finally:
+        ksp.destroy()
+        for name in options:
+            del database[name]
+
+
+def _run(ksp: Any, right: Array) -> Array:
+    with ExitStack() as stack:
+        solution, vector = (owned_by(stack, v) for v in ksp.getOperators()[0].createVecs())
+        vector.array_w[:] = right
+        ksp.solve(vector, solution)
+        if (code := ksp.getConvergedReason()) <= 0:
+            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
+            raise SolverError(
+                f"The linear solver failed with {names[code]} after {ksp.getIterationNumber()} "
+                "iterations. Leave out petsc_options, or choose a direct solver with "
+                "{'ksp_type': 'preonly', 'pc_type': 'lu'}."
+            )
+        return solution.array_r.copy()
+
+
+def _direct_options(symmetric: bool) -> dict[str, Any]:
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    return options
+
+
+def _krylov_options(symmetric: bool) -> dict[str, Any]:
+    kind = "cg" if symmetric else "bcgs"
+    return {"ksp_type": kind, "ksp_rtol": TOLERANCE, "ksp_atol": 0.0, "ksp_max_it": MAX_ITERATIONS}
+
+
+def is_positive_definite(system: System) -> bool:
+    """Count the negative pivots of a symmetric matrix's factorization."""
+    with _configured(system, _direct_options(True) | {"mat_mumps_icntl_13": 1}) as ksp:
+        ksp.setUp()
+        if ksp.pc.getFailedReason():
+            return False
+        negative, zero, _ = ksp.pc.getFactorMatrix().getInertia()
+        return not system.comm.allreduce(negative + zero)
+
+
+def _correct(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
+    """Solve with factors, then correct with true residuals for as long as that helps."""
+    solution, sizes = np.zeros_like(right), [math.inf]
+    for _ in range(MAX_CORRECTIONS):
+        correction = _run(ksp, right)
+        solution += correction
+        sizes.append(math.sqrt(abs(total(system.comm, correction * right))))
+        if sizes[-1] <= 1e-10 * sizes[1] or not sizes[-1] < 0.7 * sizes[-2]:
+            break
+        right = system.residual(solution)
+    return solution, Report(len(sizes) - 1, sizes[1], sizes[-1])
+
+
+def _iterate(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
+    solution = _run(ksp, right)
+    norm = math.sqrt(abs(total(system.comm, solution * right)))
+    with ExitStack() as stack:
+        diagonal = np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
+    defect = math.sqrt(total(system.comm, system.residual(solution) ** 2 / diagonal))
+    noise = 100 * EPSILON * math.sqrt(total(system.comm, solution**2 * diagonal))
+    inexact = not defect <= ACCEPTED_RESIDUAL * norm + noise
+    if inexact and not (ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and defect < math.inf):
+        raise SolverError(
+            f"The linear solver failed: it claims success, but leaves a residual of {defect:.1e} "
+            f"on a solution of norm {norm:.1e}. Leave out petsc_options, or choose a direct solver."
+        )
+    return solution, Report(ksp.getIterationNumber(), norm, inexact=inexact or ksp.rtol > TOLERANCE)
+
+
+def _use_subspaces(ksp: Any, subspaces: list[tuple[Any, Any]]) -> None:
+    """Smooth on each space in turn, and hand the coarsest to algebraic multigrid."""
+    for level, (embedding, matrix) in enumerate(reversed(subspaces)):
+        ksp.pc.setMGInterpolation(level + 1, embedding)
+        ksp.pc.getMGSmoother(level).setOperators(matrix)
+
+
+def _solve_with(system: System, right: Array, options: dict[str, Any]) -> tuple[Array, Report]:
+    subspaces = [] if "pc_type" in options else system.subspaces()
+    if subspaces:
+        smoothing = {name: value for name, value in MULTIGRID.items() if name.startswith("mg_")}
+        coarse = {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
+        options = (
+            {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | smoothing | coarse | options
+        )
+    elif "pc_type" not in options:
+        options = MULTIGRID | options
+    with _configured(system, options) as ksp:
+        _use_subspaces(ksp, subspaces)
+        factored = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
+        return (_correct if factored else _iterate)(system, ksp, right)
+
+
+def solve_system(
+    system: System, right: Array, direct: bool, options: Mapping[str, Any] | None
+) -> tuple[Array, Report]:
+    """Solve by factorization if `direct`, else by multigrid; `options` override. Collective."""
+    factorization = _direct_options(system.symmetric)
+    krylov = _krylov_options(system.symmetric)
+    if options:
+        chosen = {str(name).lstrip("-"): value for name, value in options.items()}
+        if chosen.get("pc_type") in ("lu", "cholesky") or (direct and not _tunes_krylov(chosen)):
+            return _solve_with(system, right, factorization | chosen)
+        return _solve_with(system, right, krylov | {"ksp_max_it": 10_000} | chosen)
+    if not direct:
+        try:
+            return _solve_with(system, right, krylov)
+        except SolverError:
+            pass  # Badly stretched cells can defeat multigrid, but not a factorization.
+    return _solve_with(system, right, factorization)
+
+
+def _tunes_krylov(options: Mapping[str, Any]) -> bool:
+    return not options.keys().isdisjoint({"pc_type", "ksp_type", "ksp_rtol", "ksp_max_it"})

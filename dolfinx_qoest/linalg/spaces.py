@@ -1,0 +1,155 @@
+"""Finite element spaces whose dofs sit on the mesh's entities."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..arrays import Array, flatten, reduce_short
+from ..elements.basis import Basis, lagrange, lagrange_layout
+from ..elements.simplex import entity_vertices
+from ..errors import QoestError
+from ..geometry.grid import Grid
+from ..parallel import offsets
+from .operators import IDENTITY, Operator, matrix, scaling, symmetric
+
+
+def closure(grid: Grid, facets: Array, dim: int) -> Array:
+    """Flag each cell's entities that belong to a flagged facet of any cell. Collective."""
+    if dim >= grid.dim - 1:
+        return facets if dim < grid.dim else np.zeros((grid.size, 1), bool)
+    on_facet = (entity_vertices(grid.dim, dim) != np.arange(grid.dim + 1)[:, None, None]).all(2)
+    halo, cells = grid.halo(dim), np.flatnonzero(facets @ np.ones(grid.dim + 1, bool))
+    flags = np.zeros(halo.size, np.int8)
+    flags[grid.entities(dim)[cells][facets[cells] @ on_facet]] = 1
+    return halo.combine(flags, np.maximum).astype(bool).take(grid.entities(dim))
+
+
+def fixed_on(grid: Grid, layout: tuple[int, ...], facets: Array) -> Array:
+    """Flag the dofs on the closure of some facets. Collective."""
+    return np.hstack(
+        [np.repeat(closure(grid, facets, dim), n, axis=1) for dim, n in enumerate(layout) if n]
+    )
+
+
+class Space:
+    """The functions whose dofs agree between neighbours. Its methods are collective.
+
+    Dofs are held cellwise: each cell repeats those that it shares, vertices' first.
+
+    Args:
+        layout: The number of dofs on an entity of each dimension.
+        fixed: Which `(cell, dof)` the boundary conditions prescribe.
+        transform: The coefficients in `basis` of the functions dual to the dofs,
+            `(function, dof)` or `(cell, function, dof)`, if they are not the basis itself.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        basis: Basis,
+        layout: tuple[int, ...],
+        fixed: Array,
+        transform: Array | None = None,
+    ) -> None:
+        self.grid, self.basis, self.layout = grid, basis, layout
+        self.fixed, self.transform = fixed, transform
+        self.to_basis = IDENTITY if transform is None else matrix(transform)
+        self.columns: dict[int, slice] = {}
+        self.width = 0
+        for dim, count in enumerate(layout):
+            if count:
+                start, self.width = self.width, self.width + count * grid.entity_count(dim)
+                self.columns[dim] = slice(start, self.width)
+
+    def by_entity(self, values: Array, dim: int) -> Array:
+        """Return the `(cell, entity, dof)` values on the entities of one dimension."""
+        shape = self.grid.size, self.grid.entity_count(dim), self.layout[dim]
+        return values[:, self.columns[dim]].reshape(shape)
+
+    def share(self, values: Array) -> Array:
+        """Give each dof the sum of its values in all cells."""
+        parts = [flatten(self.grid.share(dim, self.by_entity(values, dim))) for dim in self.columns]
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
+
+    def averaging(self, weights: Array) -> Operator:
+        """Return the weighted mean over the cells at each dof, and 0 at the fixed ones."""
+        spread = weights[:, None] if weights.ndim == 1 else weights
+        totals = self.share(np.broadcast_to(spread, self.fixed.shape))
+        factors = np.divide(1, totals, out=np.zeros_like(totals), where=~self.fixed)
+        return scaling(factors) @ symmetric(self.share) @ scaling(spread)
+
+    @property
+    def from_basis(self) -> Operator:
+        """The inverse of `to_basis`."""
+        return IDENTITY if self.transform is None else matrix(np.linalg.inv(self.transform))
+
+    def in_dofs(self, matrices: Array, cells: slice) -> Array:
+        """Turn some cells' matrices of a bilinear form on the basis into those on the dofs."""
+        if self.transform is None:
+            return matrices
+        transform = self.transform if self.transform.ndim == 2 else self.transform[cells]
+        return transform.swapaxes(-1, -2) @ matrices @ transform
+
+    @cached_property
+    def numbering(self) -> "Numbering":
+        return Numbering(self)
+
+
+class Numbering:
+    """Numbers a space's free dofs for PETSc, rank by rank.
+
+    Attributes:
+        indices: The global number of each `(cell, dof)`; -1, which PETSc skips, if it is fixed.
+        start, owned, size: This rank's first number and count, and the global count.
+    """
+
+    def __init__(self, space: Space) -> None:
+        # Keeping the space itself would make a cycle, and the mesh would outlive its last user.
+        grid = self._grid = space.grid
+        self._layout, self._columns = space.layout, space.columns
+        self._free = {}
+        for dim in space.columns:
+            halo = grid.halo(dim)
+            free = np.zeros((halo.size, space.layout[dim]), np.int8)
+            free[grid.entities(dim)] = ~space.by_entity(space.fixed, dim)
+            self._free[dim] = np.flatnonzero(halo.combine(free, np.maximum)[: halo.owned])
+        self.owned = sum(map(len, self._free.values()))
+        starts = offsets(grid.comm, self.owned)
+        self.start, self.size = int(starts[grid.comm.rank]), int(starts[-1])
+        if self.size > np.iinfo(PETSc.IntType).max:
+            raise QoestError(f"{self.size} dofs need a PETSc that is built with 64-bit indices.")
+        own = np.arange(self.start, self.start + self.owned, dtype=PETSc.IntType)
+        self.indices = self.spread(own, -1)
+
+    def any_foreign(self, indices: Array) -> Array:
+        """Flag the rows of global numbers in which one belongs to another rank."""
+        foreign = (indices >= self.start + self.owned) | ((indices >= 0) & (indices < self.start))
+        return reduce_short(np.logical_or, foreign)
+
+    def collect(self, moments: Array) -> Array:
+        """Sum a cellwise functional into this rank's part of a PETSc vector."""
+        grid, parts = self._grid, []
+        for dim, free in self._free.items():
+            shape = grid.size, grid.entity_count(dim), self._layout[dim]
+            parts.append(
+                grid.collect(dim, moments[:, self._columns[dim]].reshape(shape)).take(free)
+            )
+        return np.concatenate(parts)
+
+    def spread(self, owned: Array, at_fixed: float = 0) -> Array:
+        """Turn this rank's part of a PETSc vector into cellwise dofs."""
+        grid, parts, start = self._grid, [], 0
+        for dim, free in self._free.items():
+            halo = grid.halo(dim)
+            values = np.full((halo.size, self._layout[dim]), at_fixed, owned.dtype)
+            values.ravel()[free] = owned[start : start + len(free)]
+            parts.append(flatten(halo.forward(values).take(grid.entities(dim), axis=0)))
+            start += len(free)
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
+
+
+def lagrange_space(grid: Grid, degree: int, fixed_facets: Array) -> Space:
+    """Return the continuous piecewise polynomials, fixed on some facets."""
+    layout = lagrange_layout(grid.dim, degree)
+    return Space(grid, lagrange(grid.dim, degree), layout, fixed_on(grid, layout, fixed_facets))

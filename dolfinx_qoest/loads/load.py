@@ -1,0 +1,169 @@
+"""What all loads have in common, and their linear combinations."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..data import Datum, Sum
+from ..elements.basis import Basis
+from ..energy import Energy
+from ..errors import QoestError, check_integer, check_number
+from ..geometry.tags import Domain
+from ..geometry.transfer import Transfer
+
+MAX_QUADRATURE_DEGREE = 100
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """What one pass over a load yields, cellwise.
+
+    Attributes:
+        moments: The load's values on the basis. Only their sums over the cells have a meaning.
+        surrogate: The squared bound on the oscillation, where the local projections have
+            densities on the cells.
+        skeleton_surrogate: The same, where they have densities on faces and vertices only.
+    """
+
+    moments: Array
+    surrogate: Array
+    skeleton_surrogate: Array
+
+    @classmethod
+    def zeros(cls, count: int, basis: Basis) -> Integrals:
+        return cls(np.zeros((count, basis.size)), np.zeros(count), np.zeros(count))
+
+
+class Load(ABC):
+    """A right-hand side: a linear functional on the conforming functions.
+
+    Loads add, subtract and scale by numbers. A number, or any other datum, in a sum stands for
+    a `VolumeLoad`.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times a load reaches `__rmul__`
+
+    @abstractmethod
+    def check(self, domain: Domain, order: int) -> None:
+        """Refuse a domain that does not fit, or a problem (order 1 or 2) that cannot bear it."""
+
+    @abstractmethod
+    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+        """Return the moments on `basis`, and the surrogates for methods of `degree`. Collective."""
+
+    def transfer(self, transfer: Transfer) -> Load:
+        """Return the same load on the refined mesh. Collective."""
+        raise QoestError(f"A {type(self).__name__} belongs to one mesh, and cannot be refined.")
+
+    def as_volume_load(self) -> Load:
+        """Return the load as one density in L^2."""
+        from .volume import VolumeLoad  # it derives from this class
+
+        datum, degree = self.density()
+        return VolumeLoad(datum, quadrature_degree=degree)
+
+    def density(self) -> tuple[Datum, int | None]:
+        """Return that density, and the quadrature degree asked for, if any."""
+        raise QoestError(
+            f"A {type(self).__name__} is not in L^2, where the classical estimators need it. "
+            "Use the default estimator, or give a VolumeLoad."
+        )
+
+    def __add__(self, other: Any) -> Load:
+        from .volume import as_load  # VolumeLoad derives from this class
+
+        return Combination([(1.0, self), (1.0, as_load(other))])
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> Load:
+        if not isinstance(factor, Real):
+            raise QoestError("A load scales by a number only. Put other factors into its density.")
+        return Combination([(check_number("A load's factor", factor, -math.inf), self)])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> Load:
+        if not check_number("A load's divisor", divisor, -math.inf):
+            raise QoestError("A load cannot be divided by 0.")
+        return self * (1 / divisor)
+
+    def __neg__(self) -> Load:
+        return self * -1
+
+    def __sub__(self, other: Any) -> Load:
+        return -(-self + other)
+
+    def __rsub__(self, other: Any) -> Load:
+        return -self + other
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(...)"
+
+
+class Combination(Load):
+    """A sum of scaled loads. As in the paper's benchmark, their squared surrogates add."""
+
+    def __init__(self, terms: Sequence[tuple[float, Load]]) -> None:
+        self._terms: list[tuple[float, Load]] = []
+        for factor, load in terms:
+            inner = load._terms if isinstance(load, Combination) else [(1.0, load)]
+            self._terms += [(factor * scale, term) for scale, term in inner if factor]
+
+    def check(self, domain: Domain, order: int) -> None:
+        for _, load in self._terms:
+            load.check(domain, order)
+
+    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+        total = Integrals.zeros(energy.grid.size, basis)
+        for factor, load in self._terms:
+            part = load.integrate(energy, basis, degree)
+            total.moments[:] += part.moments if factor == 1 else factor * part.moments
+            total.surrogate[:] += factor**2 * part.surrogate
+            total.skeleton_surrogate[:] += factor**2 * part.skeleton_surrogate
+        return total
+
+    def transfer(self, transfer: Transfer) -> Load:
+        return Combination([(factor, load.transfer(transfer)) for factor, load in self._terms])
+
+    def density(self) -> tuple[Datum, int | None]:
+        parts = [(factor, *load.density()) for factor, load in self._terms]
+        degree = max((asked for _, _, asked in parts if asked is not None), default=None)
+        return Sum([(factor, datum, None) for factor, datum, _ in parts]), degree
+
+    def __repr__(self) -> str:
+        terms = (repr(load) if k == 1 else f"{k:g} * {load!r}" for k, load in self._terms)
+        return " + ".join(terms) or "0"
+
+
+def check_quadrature_degree(degree: int | None) -> int | None:
+    """Check the `quadrature_degree` argument of a load."""
+    if degree is None:
+        return None
+    return check_integer("quadrature_degree", degree, 1, MAX_QUADRATURE_DEGREE)
+
+
+def rule_degree(datum: Datum, test_degree: int, degree: int, asked: int | None) -> int:
+    """Choose a rule that is exact for polynomial data, both for moments and for surrogates.
+
+    Other data count as two degrees richer than the method. `asked` can only raise the result.
+    """
+    own = degree + 2 if datum.degree is None else datum.degree
+    return max(own + test_degree, 2 * max(own, degree - 1), asked or 0)
+
+
+def surrogate_scale(order: int, derivatives: int) -> float:
+    """Return the factor on the squared surrogate of a load that acts on `D^derivatives v`.
+
+    A plate's surrogate for forces is far too large, and its small weight makes up for that.
+    Each derivative takes one Poincare constant out of the bound, and the factor restores it.
+    """
+    return 25.0**derivatives if order == 2 else 1.0
