@@ -1,0 +1,54 @@
+"""The C0 interior penalty method."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import basix.ufl
+
+from ..energy import Energy
+from ..errors import check_choice, check_number
+from ..linalg.spaces import lagrange_space
+from ..problems import Plate, Problem
+from .discretization import Discretization
+from .hct_space import HctSpace
+from .method import Method
+from .penalty import Penalty
+
+
+@dataclass(frozen=True)
+class C0InteriorPenalty(Method):
+    """Continuous piecewise quadratics with penalized jumps of the normal derivative.
+
+    Args:
+        penalty: The constant sigma in `sigma / h`. The default is computed for each edge from the
+            cells' shapes, and is always coercive.
+        smoothing: False gives the classical method, which is not quasi-optimal.
+    """
+
+    penalty: float | None = None
+    _: KW_ONLY
+    smoothing: bool = True
+
+    solves = Plate
+    degree = 2
+
+    def __post_init__(self) -> None:
+        check_choice("smoothing", self.smoothing, (True, False))
+        if self.penalty is not None:
+            check_number("The penalty", self.penalty)
+
+    @property
+    def residuals(self) -> tuple[str, ...]:
+        return "hierarchical", "local", "scaled", "standard", "enriched"
+
+    def weights(self, dim: int) -> tuple[float, float, float]:
+        return 1.0, 1.0, 0.02
+
+    def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
+        space = lagrange_space(problem.grid, 2, problem.held)
+        return Discretization(
+            space,
+            HctSpace(problem, energy),
+            basix.ufl.element("P", "triangle", 2),
+            Penalty(energy, space.basis, problem.clamped, True, self.penalty),
+            self.smoothing,
+        )

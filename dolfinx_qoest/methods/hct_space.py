@@ -1,0 +1,120 @@
+"""The test space and the smoother for plates."""
+
+from functools import cache
+
+import numpy as np
+
+from ..arrays import Array, batches, flatten, lengths
+from ..elements.basis import Basis, lagrange
+from ..elements.bubbles import plate_bubble
+from ..elements.hct import dof_values, dual_functions, hct, hct_layout
+from ..elements.simplex import entity_vertices, gauss_rule
+from ..energy import Energy
+from ..geometry.shapes import rounding_distance
+from ..linalg.operators import IDENTITY, Operator, matrix, scaling
+from ..linalg.spaces import Space, closure
+from ..problems import Problem
+from .conforming import ConformingSpace
+
+# Supported edges that meet at a smaller angle than this count as one straight edge.
+STRAIGHT = 1e-6
+VALUES, EDGES = [0, 3, 6], [9, 10, 11]  # among the dofs of cubic HCT
+
+
+def _vertex_frames(problem: Problem, normals: Array) -> tuple[Array, Array]:
+    """Return two axes at each `(cell, vertex)`, and along which of them the slope is fixed.
+
+    On a simply supported edge the first axis is the tangent. At a corner both slopes are fixed.
+    """
+    grid = problem.grid
+    axes = np.tile(np.eye(2), (grid.size, 3, 1, 1))
+    fixed = np.repeat(closure(grid, problem.clamped, 0)[..., None], 2, axis=2)
+    supported = problem.held & ~problem.clamped
+    cells, edges = np.nonzero(supported)
+    units = normals[supported] / lengths(normals[supported])[:, None]
+    tilt = rounding_distance(grid.corners[cells]) / lengths(normals[supported])
+    # Doubling a normal's angle forgets its sign. Equal unit vectors add up to their number.
+    doubled = (units @ [1, 1j]) ** 2
+    rows = np.column_stack([doubled.real, doubled.imag, np.ones(len(cells)), tilt])
+    sums = np.zeros((grid.size, 3, 4))
+    for ends in entity_vertices(2, 1)[edges].T:
+        np.add.at(sums, (cells, ends), rows)
+    sums = grid.share(0, sums)
+    on_support = sums[..., 2] > 0
+    real, imaginary, count, tilt = sums[on_support].T
+    angle = np.arctan2(imaginary, real) / 2
+    cos, sin = np.cos(angle), np.sin(angle)
+    axes[on_support] = np.array([[-sin, cos], [cos, sin]]).transpose(2, 0, 1)
+    corner = count - np.hypot(real, imaginary) > (STRAIGHT + tilt) ** 2
+    fixed[on_support] |= np.column_stack([np.ones_like(corner), corner])
+    return axes, fixed
+
+
+@cache
+def _quadratics() -> Array:
+    """Return the quadratic Lagrange functions as coefficients in the reference HCT basis."""
+    points = gauss_rule(2, 6, split=True)[0]
+    return np.linalg.lstsq(hct().values(points), lagrange(2, 2).values(points))[0]
+
+
+class HctSpace(ConformingSpace):
+    """The cubic Hsieh-Clough-Tocher functions.
+
+    The smoother keeps the vertex values and averages the vertex gradients. The edge functions
+    then restore the integral of the average `{dv/dn}` on all edges that are not clamped. An edge's
+    dof is `|F| dv/dn`, which has the unit of a value, whatever the size of the cell.
+    """
+
+    def __init__(self, problem: Problem, energy: Energy) -> None:
+        super().__init__(problem, energy, 2)
+        grid, normals = self.grid, self.grid.oriented_normals()
+        axes, self._fixed_slopes = _vertex_frames(problem, normals)
+        to_reference = grid.gradients[:, 1:].transpose(0, 2, 1)
+        self._axes = (axes.reshape(-1, 6, 2) @ to_reference).reshape(axes.shape)
+        self._normals = normals @ to_reference
+        self.basis, self.cell_bubbles = hct(), plate_bubble()
+        self.inclusion, self.nodal = matrix(_quadratics()), self.enriched(3)
+        self._dofs = matrix(dof_values(lagrange(2, 2), 3, self._axes, self._normals))
+
+        assert self.nodal.transform is not None
+        functions, fixed = (
+            a[..., VALUES + EDGES] for a in (self.nodal.transform, self.nodal.fixed)
+        )
+        self.simple = self.skeleton = Space(grid, self.basis, (1, 1, 0), fixed, functions)
+        self.duals = self.simple.to_basis @ scaling(np.repeat([1, 3 / 2], 3))
+
+        # By Simpson's rule, the mean e of dv/dn needs e + (2 e - s_a - s_b) / 4 at the midpoint,
+        # where s_a and s_b are the slopes at the ends.
+        simpson = np.zeros((grid.size, 3, 4, 3))
+        for edge, ends in enumerate(entity_vertices(2, 1)):
+            simpson[:, edge, ends, 1:] = (
+                np.einsum("ceai,ci->cea", axes[:, ends], normals[:, edge]) / -4
+            )
+            simpson[:, edge, 3, edge] = 1 / 2
+        repair = matrix(np.eye(12)[:, EDGES]) @ matrix(simpson.reshape(-1, 3, 12))
+        self.smoother = self.nodal.to_basis @ (IDENTITY + repair) @ self.mean @ self._dofs
+
+    def nodal_dofs(self, function: Array) -> Array:
+        return self._dofs(function)
+
+    def functional_matrices(self, basis: Basis) -> Array:
+        """Return the Morley dofs of a basis, `v(z)` and the integrals of `dv/dn`, on each cell."""
+        table = np.empty((self.grid.size, 6, basis.size))
+        table[:, :3] = basis.values(np.eye(3))
+        for edge, slopes in enumerate(basis.facet_moments(0, 1)[:, 0]):
+            table[:, 3 + edge] = self._normals[:, edge] @ slopes
+        return table
+
+    def functionals(self, basis: Basis) -> Operator:
+        return matrix(self.functional_matrices(basis))
+
+    def enriched(self, degree: int) -> Space:
+        grid, problem, basis, layout = self.grid, self.problem, hct(degree), hct_layout(degree)
+        on_vertices = np.dstack([closure(grid, problem.held, 0), self._fixed_slopes])
+        on_edges = np.dstack([problem.clamped] * (degree - 2) + [problem.held] * (degree - 3))
+        inner = np.zeros((grid.size, layout[2]), bool)
+        functions = np.empty((grid.size, basis.size, basis.size))
+        for cells in batches(grid.size, basis.size**2):
+            functions[cells] = dual_functions(degree, self._axes[cells], self._normals[cells])
+        fixed = np.hstack([flatten(on_vertices), flatten(on_edges), inner])
+        return Space(grid, basis, layout, fixed, functions)

@@ -1,0 +1,39 @@
+"""The conforming Galerkin method."""
+
+from dataclasses import dataclass
+
+import basix.ufl
+
+from ..energy import Energy
+from ..problems import Poisson, Problem
+from .bubble_space import BubbleSpace
+from .discretization import Discretization
+from .method import Method, check_degree
+
+
+@dataclass(frozen=True)
+class Lagrange(Method):
+    """Continuous piecewise polynomials. The smoother is the identity.
+
+    Args:
+        degree: From 1 to 10 on triangles, and to 6 on tetrahedra.
+    """
+
+    degree: int = 1
+
+    solves = Poisson
+
+    def __post_init__(self) -> None:
+        check_degree(self.degree)
+
+    @property
+    def residuals(self) -> tuple[str, ...]:
+        return "local", "hierarchical", "scaled", "standard"
+
+    def weights(self, dim: int) -> tuple[float, float, float]:
+        return 1.0, 1.0, 0.3 / self.degree
+
+    def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
+        tests = BubbleSpace(problem, energy, self.degree)
+        element = basix.ufl.element("P", problem.mesh.basix_cell(), self.degree)
+        return Discretization(tests.nodal, tests, element, conforming=True)

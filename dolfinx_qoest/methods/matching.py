@@ -1,0 +1,31 @@
+"""Finds the method that goes with a user's own space."""
+
+from typing import Any
+
+import basix
+import dolfinx
+
+from ..errors import QoestError
+from ..problems import Plate, Problem
+from .c0_interior_penalty import C0InteriorPenalty
+from .crouzeix_raviart import CrouzeixRaviart
+from .interior_penalty import InteriorPenalty
+from .lagrange import Lagrange
+from .method import Method
+
+
+def method_for(space: dolfinx.fem.FunctionSpace, problem: Problem | None) -> Method:
+    """With no problem given, continuous quadratics on triangles stand for a plate."""
+    element: Any = space.ufl_element()
+    family, degree = element.element_family, element.embedded_superdegree
+    if family == basix.ElementFamily.P and element.discontinuous:
+        return InteriorPenalty(degree)
+    if family == basix.ElementFamily.P:
+        fits_plate = degree == 2 and space.mesh.topology.dim == 2
+        plate = fits_plate if problem is None else isinstance(problem, Plate)
+        return C0InteriorPenalty() if plate else Lagrange(degree)
+    if family == basix.ElementFamily.CR:
+        return CrouzeixRaviart()
+    raise QoestError(
+        "V is no Crouzeix-Raviart or Lagrange space of DOLFINx. Use one, or name the method."
+    )

@@ -1,0 +1,64 @@
+"""What a method has to say about itself."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..energy import Energy
+from ..errors import QoestError, check_integer, check_type
+from ..problems import Problem
+from .discretization import Discretization
+
+MAX_DEGREE = {2: 10, 3: 6}  # by dimension; beyond it the reference bases lose too many digits
+
+
+class Method(ABC):
+    """A finite element method, apart from any mesh."""
+
+    solves: ClassVar[type[Problem]]
+    degree: int
+
+    @property
+    @abstractmethod
+    def residuals(self) -> tuple[str, ...]:
+        """The names of the residual indicators that have a meaning, the default first."""
+
+    @abstractmethod
+    def weights(self, dim: int) -> tuple[float, float, float]:
+        """Return the default weights of nonconformity, residual and oscillation."""
+
+    @abstractmethod
+    def _discretize(self, problem: Problem, energy: Energy) -> Discretization: ...
+
+    def check(self, problem: Problem) -> None:
+        """Refuse a problem that the method cannot solve."""
+        if not isinstance(problem, self.solves):
+            raise QoestError(
+                f"{type(self).__name__} does not solve a {type(problem).__name__} problem. Use "
+                "CrouzeixRaviart, InteriorPenalty or Lagrange for Poisson, and Morley or "
+                "C0InteriorPenalty for a Plate."
+            )
+        dim = problem.grid.dim
+        check_integer(f"In {dim}D, the degree", self.degree, 1, MAX_DEGREE[dim])
+
+    def settings(self) -> dict[str, Any]:
+        """Return the name and the arguments, as plain values."""
+        arguments = {name: np.asarray(value).tolist() for name, value in vars(self).items()}
+        return {"name": type(self).__name__} | arguments
+
+    def discretize(self, problem: Problem) -> Discretization:
+        """Set the method up on a problem's mesh. Collective."""
+        self.check(problem)
+        return self._discretize(problem, problem.energy())
+
+
+def check_degree(degree: int) -> None:
+    check_integer("The degree", degree, 1, MAX_DEGREE[2])
+
+
+def check_pair(problem: Problem, method: Method) -> None:
+    """Refuse anything but a problem and a method that solves it."""
+    check_type("The problem", problem, Problem, "a Poisson or a Plate")
+    check_type("The method", method, Method, "an instance such as CrouzeixRaviart() or Morley()")
+    method.check(problem)

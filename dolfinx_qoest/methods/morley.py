@@ -1,0 +1,48 @@
+"""The Morley method."""
+
+from dataclasses import dataclass
+
+import basix.ufl
+import numpy as np
+
+from ..elements.basis import lagrange
+from ..energy import Energy
+from ..errors import check_choice
+from ..linalg.spaces import Space
+from ..problems import Plate, Problem
+from .discretization import Discretization
+from .hct_space import HctSpace
+from .method import Method
+
+
+@dataclass(frozen=True, kw_only=True)
+class Morley(Method):
+    """Piecewise quadratics with continuous vertex values and mean normal derivatives.
+
+    DOLFINx has no such element, so `Solution.u` is a discontinuous quadratic.
+
+    Args:
+        smoothing: False gives the classical method, which is not quasi-optimal.
+    """
+
+    smoothing: bool = True
+
+    solves = Plate
+    degree = 2
+
+    def __post_init__(self) -> None:
+        check_choice("smoothing", self.smoothing, (True, False))
+
+    @property
+    def residuals(self) -> tuple[str, ...]:
+        return "none", "enriched"
+
+    def weights(self, dim: int) -> tuple[float, float, float]:
+        return 1.0, 1.0, 0.02
+
+    def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
+        tests, basis = HctSpace(problem, energy), lagrange(2, 2)
+        functions = np.linalg.inv(tests.functional_matrices(basis))
+        space = Space(problem.grid, basis, tests.skeleton.layout, tests.skeleton.fixed, functions)
+        element = basix.ufl.element("DG", "triangle", 2)
+        return Discretization(space, tests, element, smoothing=self.smoothing)

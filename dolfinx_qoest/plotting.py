@@ -1,0 +1,125 @@
+"""Pictures of solutions, estimates, meshes and histories.
+
+The functions are collective. They gather on rank 0, draw there, and return the Matplotlib axes;
+on the other ranks they return None. A 3D mesh is shown by a slice at half its height.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .adaptivity import History
+from .arrays import Array
+from .errors import check_choice, check_type
+from .estimators import Estimate
+from .geometry.cutting import Sheet, cut
+from .geometry.grid import Grid
+from .geometry.pieces import Pieces
+from .parallel import combined
+from .solution import Solution
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# A triangle's quarters, in its barycentric coordinates.
+_QUARTERS = np.array([*[(np.eye(3) + np.eye(3)[k]) / 2 for k in range(3)], (1 - np.eye(3)) / 2])
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot  # slow to import
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _triangles(grid: Grid) -> Pieces:
+    """Return the cells in 2D, and their slices in 3D."""
+    if grid.dim == 2:
+        return Pieces.whole_cells(grid, np.arange(grid.size))
+    low = combined(grid.comm, grid.corners.min(axis=(0, 1), initial=np.inf), MPI.MIN)
+    high = combined(grid.comm, grid.corners.max(axis=(0, 1), initial=-np.inf), MPI.MAX)
+    # Just off the middle, where a structured mesh has faces.
+    plane = np.array([[-1, -1, 0.501], [4, -1, 0.501], [-1, 4, 0.501]])
+    return cut(grid, Sheet((low + plane * (high - low))[None]))
+
+
+def _draw(
+    grid: Grid, pieces: Pieces, values: Array, ax: Axes | None, title: str, **style: Any
+) -> Axes | None:
+    """Colour triangles by one value each, or by one at each corner."""
+    parts = grid.comm.gather(((pieces.corners @ grid.corners[pieces.cells])[..., :2], values))
+    if parts is None:
+        return None
+    corners, values = map(np.concatenate, zip(*parts, strict=True))
+    ax, (x, y) = _axes(ax), corners.reshape(-1, 2).T
+    triangles = np.arange(len(x)).reshape(-1, 3)
+    if not values.size:
+        ax.triplot(x, y, triangles, **style)
+    else:
+        shading: Any = "flat" if values.ndim == 1 else "gouraud"
+        colours = ax.tripcolor(x, y, triangles, values.ravel(), shading=shading, **style)
+        ax.figure.colorbar(colours, ax=ax, shrink=0.8)
+    ax.set(aspect="equal", title=title if grid.dim == 2 else f"{title} (slice)")
+    ax.margins(0)
+    return ax
+
+
+def plot_solution(solution: Solution, ax: Axes | None = None) -> Axes | None:
+    """Draw a solution, with its jumps."""
+    check_type("The solution", solution, Solution, "a Solution")
+    grid, basis = solution.problem.grid, solution.discrete.space.basis
+    pieces, cells = _triangles(grid), grid.global_size
+    while cells < 5000:
+        corners = (_QUARTERS @ pieces.corners[:, None]).reshape(-1, 3, grid.dim + 1)
+        pieces, cells = pieces[np.repeat(np.arange(len(pieces)), 4)], 4 * cells
+        pieces.corners[:] = corners
+    values = np.einsum("ckn,cn->ck", basis.values(pieces.corners), solution.values[pieces.cells])
+    return _draw(grid, pieces, values, ax, "solution", rasterized=True)
+
+
+def plot_indicators(estimate: Estimate, ax: Axes | None = None, part: str = "total") -> Axes | None:
+    """Draw an estimate's indicators: the total ones, or those of a part such as "residual"."""
+    check_type("The estimate", estimate, Estimate, "an Estimate")
+    check_choice("part", part, estimate.squares)
+    pieces = _triangles(estimate.grid)
+    values = np.sqrt(estimate.squares[part][pieces.cells])
+    return _draw(estimate.grid, pieces, values, ax, part, cmap="magma_r", vmin=0, rasterized=True)
+
+
+def plot_mesh(solution: Solution, ax: Axes | None = None) -> Axes | None:
+    """Draw a solution's mesh."""
+    check_type("The solution", solution, Solution, "a Solution")
+    grid = solution.problem.grid
+    width = float(np.clip(15 / grid.global_size ** (1 / grid.dim), 0.1, 0.8))
+    title = f"{grid.global_size:,} cells"
+    return _draw(grid, _triangles(grid), np.empty(0), ax, title, color="0.15", linewidth=width)
+
+
+def plot_history(
+    history: History,
+    ax: Axes | None = None,
+    slope: float | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Axes | None:
+    """Draw error and estimate against the cells, and a reference line `cells**slope`."""
+    check_type("The history", history, History, "a Result's history")
+    if ax is None and comm.rank:
+        return None
+    ax, cells = _axes(ax), history.column("cells")
+    for name, style in (("estimate", "o-"), ("error", "s-")):
+        if np.any((values := history.column(name)) > 0):
+            ax.loglog(cells, values, style, markersize=4, label=name)
+    if slope is not None and history[-1].estimate > 0:
+        line = 1.5 * history[-1].estimate * (cells / cells[-1]) ** slope
+        tail = cells >= np.sqrt(cells[0] * cells[-1])
+        ax.loglog(cells[tail], line[tail], "k--", linewidth=1, label=f"slope {slope:.3g}")
+    ax.set(xlabel="cells", ylabel="energy norm")
+    ax.grid(alpha=0.3)
+    if ax.lines:
+        ax.legend()
+    return ax
