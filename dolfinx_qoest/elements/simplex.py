@@ -42,9 +42,10 @@ def gauss_rule(dim: int, degree: int, split: bool = False) -> tuple[Array, Array
     if split:
         points, weights = gauss_rule(dim, degree)
         return np.concatenate(points @ THIRDS), np.tile(weights / 3, 3)
-    # Basix's default rule of degree 3 on tetrahedra has a negative weight: no good for norms.
-    degree = 4 if (dim, degree) == (3, 3) else max(degree, 0)
-    reference, scaled = basix.make_quadrature(CELL_TYPES[dim], degree)
+    # Some of Basix's default rules on tetrahedra have negative weights: no good for norms.
+    kinds = basix.QuadratureType
+    kind = kinds.xiao_gimbutas if dim == 3 and 3 <= degree <= 15 else kinds.default
+    reference, scaled = basix.make_quadrature(CELL_TYPES[dim], max(degree, 0), kind)
     return barycentric(np.asarray(reference)), np.asarray(scaled) * math.factorial(dim)
 
 

@@ -140,6 +140,8 @@ def _correct(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
         correction = _run(ksp, right)
         solution += correction
         sizes.append(math.sqrt(abs(total(system.comm, correction * right))))
+        if not math.isfinite(sizes[1]):
+            raise SolverError("The linear solver failed: the numbers overflow. Scale the data.")
         if sizes[-1] <= 1e-10 * sizes[1] or not sizes[-1] < 0.7 * sizes[-2]:
             break
         right = system.residual(solution)

@@ -27,8 +27,10 @@ def _piece_by_position(grid: Grid, components: Any) -> Any:
     """Return component k of a test function on the third where coordinate k is smallest."""
     nodal = np.broadcast_to(np.eye(3), (grid.size, 3, 3))
     at = as_function(grid, space_of(grid, 1, (3,)), nodal, "barycentric")
-    later = ufl.conditional(at[1] < at[2], components[1], components[2])
-    return ufl.conditional(at[0] < ufl.min_value(at[1], at[2]), components[0], later)
+    first = ufl.conditional(at[0] < ufl.min_value(at[1], at[2]), 1.0, 0.0)
+    second = ufl.conditional(at[1] < at[2], 1.0, 0.0)
+    later = second * components[1] + (1 - second) * components[2]
+    return first * components[0] + (1 - first) * later
 
 
 def _with_test_function(integral: Any, test: Any, basis: Basis) -> Any:

@@ -41,7 +41,7 @@ class C0InteriorPenalty(Method):
         return "hierarchical", "local", "scaled", "standard", "enriched"
 
     def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.0, 0.02
+        return 1.5, 2.0, 0.03
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         space = lagrange_space(problem.grid, 2, problem.held)

@@ -48,7 +48,7 @@ class InteriorPenalty(Method):
         return "local", "hierarchical", "scaled", "standard"
 
     def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.0, 0.3 / self.degree
+        return 1.0, 1.2, (0.3 if dim == 2 else 0.18) / self.degree
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         grid, basis = problem.grid, lagrange(problem.grid.dim, self.degree)

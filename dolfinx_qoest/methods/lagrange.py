@@ -31,7 +31,7 @@ class Lagrange(Method):
         return "local", "hierarchical", "scaled", "standard"
 
     def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.0, 0.3 / self.degree
+        return 1.0, 1.2, (0.3 if dim == 2 else 0.18) / self.degree
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         tests = BubbleSpace(problem, energy, self.degree)

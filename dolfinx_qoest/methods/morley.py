@@ -38,7 +38,7 @@ class Morley(Method):
         return "none", "enriched"
 
     def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.0, 0.02
+        return 0.5, 1.0, 0.03
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         tests, basis = HctSpace(problem, energy), lagrange(2, 2)
