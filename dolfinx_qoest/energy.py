@@ -77,20 +77,23 @@ class Energy:
             return own
         return np.where(pieces.facets < 0, own, self.facet_coefficient[pieces.cells, pieces.facets])
 
-    def matrices(self, basis: Basis, cells: slice) -> Array:
-        """Return the stiffness matrices of some cells."""
-        tensor = _reference_tensor(basis, basis, self.order)
-        return np.tensordot(self._metric_rows(cells), tensor, 1)
+    def matrices(self, basis: Basis, cells: slice, transform: Array | None = None) -> Array:
+        """Return some cells' stiffness matrices, on the basis or on combinations of it."""
+        tensor, metric = _reference_tensor(basis, basis, self.order), self._metric_rows(cells)
+        if transform is None:
+            return np.tensordot(metric, tensor, 1)
+        if transform.ndim == 2:
+            return np.tensordot(metric, transform.T @ tensor @ transform, 1)
+        return transform[cells].swapaxes(1, 2) @ np.tensordot(metric, tensor, 1) @ transform[cells]
 
     def diagonal(self, basis: Basis, transform: Array | None = None) -> Array:
-        """Return the energy on each cell of each basis function, or of its combinations."""
+        """Return the diagonals of those matrices, for all cells."""
         if transform is None:
             tensor = _reference_tensor(basis, basis, self.order)
             return self._metric_rows(slice(None)) @ np.einsum("aii->ai", tensor)
-        result = np.empty(transform.shape[::2])
+        result = np.empty((self.grid.size, transform.shape[-1]))
         for cells in batches(len(result), basis.size**2):
-            images = self.matrices(basis, cells) @ transform[cells]
-            result[cells] = np.einsum("cij,cij->cj", images, transform[cells])
+            result[cells] = np.einsum("cii->ci", self.matrices(basis, cells, transform))
         return result
 
     def _metric_rows(self, cells: slice) -> Array:

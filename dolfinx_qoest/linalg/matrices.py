@@ -8,6 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..arrays import Array, batches, flatten
+from ..elements.basis import lagrange_nodes
 from .spaces import Space
 
 # A function that gives the dense blocks of a slice of the cells.
@@ -20,39 +21,48 @@ def owned_by(stack: ExitStack, petsc_object: Any) -> Any:
     return petsc_object
 
 
-def fill(matrix: Any, rows: Array, columns: Array, blocks: Blocks, add: bool = True) -> None:
-    """Put `blocks` at `(rows[i], columns[i])`, skipping negative indices, and finish assembly."""
+def fill(matrix: Any, rows: Array, columns: Array, blocks: Blocks) -> None:
+    """Add `blocks` at `(rows[i], columns[i])`, skipping negative indices, and finish assembly."""
     for batch in batches(len(rows), rows.shape[1] * columns.shape[1]):
-        matrix.setValuesRCV(rows[batch], columns[batch], flatten(blocks(batch)), addv=add)
+        matrix.setValuesRCV(rows[batch], columns[batch], flatten(blocks(batch)), addv=True)
     matrix.assemble()
 
 
-def assemble(
-    stack: ExitStack, space: Space, trial: Space, columns: Array, blocks: Blocks, add: bool = True
-) -> Any:
-    """Assemble blocks whose rows are each cell's dofs and whose `columns` are those of `trial`."""
-    rows, own = space.numbering, trial.numbering
-    counts = np.full(space.fixed.shape, float(columns.shape[1]))
-    foreign = rows.any_foreign(rows.indices) | own.any_foreign(columns)
-    bounds = [
-        np.minimum(rows.collect(counts), own.owned),
-        np.minimum(rows.collect(counts * foreign[:, None]), own.size - own.owned),
-    ]
+def assemble(stack: ExitStack, space: Space, columns: Array, blocks: Blocks) -> Any:
+    """Assemble blocks whose rows are each cell's dofs. Entries that are 0 are not stored."""
+    rows, width = space.numbering, float(columns.shape[1])
+    counts = np.broadcast_to(width, space.fixed.shape)
+    bounds = [np.minimum(rows.collect(counts - 1) + 1, rows.owned), np.zeros(rows.owned)]
+    if space.grid.comm.size > 1:
+        foreign = counts * rows.any_foreign(columns)[:, None]
+        bounds[1] = np.minimum(rows.collect(foreign), rows.size - rows.owned)
     matrix = owned_by(stack, PETSc.Mat().create(space.grid.comm))
-    matrix.setSizes(((rows.owned, rows.size), (own.owned, own.size)))
+    matrix.setSizes(((rows.owned, rows.size),) * 2)
     matrix.setType("aij")
     matrix.setPreallocationNNZ([b.astype(PETSc.IntType) if len(b) else 0 for b in bounds])
-    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, not add)
-    fill(matrix, rows.indices, columns, blocks, add)
+    matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    fill(matrix, rows.indices, columns, blocks)
     return matrix
 
 
-def embedding(stack: ExitStack, coarse: Space, fine: Space, entries: Array) -> Any:
-    """Return the matrix that takes a subspace's dofs to those of `fine`, by `entries` per cell."""
-    entries = np.where(np.abs(entries) > 1e-12, entries, 0)
-    columns = coarse.numbering.indices
-
-    def blocks(cells: slice) -> Array:
-        return np.broadcast_to(entries, (cells.stop - cells.start, *entries.shape))
-
-    return assemble(stack, fine, coarse, columns, blocks, add=False)
+def embedding(stack: ExitStack, coarse: Space, fine: Space) -> Any:
+    """Return the matrix that takes the dofs of a Lagrange subspace to those of `fine`."""
+    rows, columns = fine.numbering, coarse.numbering
+    table = fine.from_basis(
+        coarse.basis.values(lagrange_nodes(fine.grid.dim, fine.basis.degree)).T
+    ).T
+    zero = np.abs(table) < 1e-12
+    slots = np.argsort(zero, axis=1, kind="stable")[:, : np.max(np.sum(~zero, axis=1))]
+    # All cells around a dof list the same entries in the same order, so their mean is its row.
+    cells = rows.collect(np.ones(fine.fixed.shape))
+    indices, entries = np.empty((rows.owned, slots.shape[1]), PETSc.IntType), []
+    for k, slot in enumerate(slots.T):
+        values = np.where(zero, 0, table)[np.arange(len(table)), slot]
+        entries.append(rows.collect(np.broadcast_to(values, fine.fixed.shape)) / cells)
+        indices[:, k] = rows.collect(columns.indices.take(slot, axis=1)) / cells
+    data = np.column_stack(entries)
+    kept = (indices >= 0) & (data != 0)
+    starts = np.r_[0, np.cumsum(kept.ravel())[kept.shape[1] - 1 :: kept.shape[1]]]
+    csr = starts.astype(PETSc.IntType), indices[kept], data[kept]
+    sizes = (rows.owned, rows.size), (columns.owned, columns.size)
+    return owned_by(stack, PETSc.Mat().createAIJ(sizes, csr=csr, comm=fine.grid.comm))

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,14 +26,16 @@ ACCEPTED_RESIDUAL = 1e-7
 
 _prefixes = (f"qoest{number}_" for number in itertools.count())
 
-MULTIGRID = {
+SMOOTHING = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+MULTIGRID = SMOOTHING | {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_coarsening": 1,
     "pc_gamg_esteig_ksp_max_it": 5,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
 }
 
 
@@ -47,6 +49,7 @@ class System:
 
     Attributes:
         subspaces: Makes the (embedding, matrix) pairs of ever coarser conforming subspaces.
+        dim: That of the domain.
     """
 
     comm: MPI.Comm
@@ -54,6 +57,7 @@ class System:
     residual: Callable[[Array], Array]
     symmetric: bool
     subspaces: Callable[[], list[tuple[Any, Any]]]
+    dim: int
 
 
 @dataclass(frozen=True)
@@ -111,10 +115,13 @@ def _run(ksp: Any, right: Array) -> Array:
         return solution.array_r.copy()
 
 
-def _direct_options(symmetric: bool) -> dict[str, Any]:
-    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+def _direct_options(system: System) -> dict[str, Any]:
+    kind = "cholesky" if system.symmetric else "lu"
+    options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": kind}
     if PETSc.Sys.hasExternalPackage("mumps"):
-        options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+        ordering = 2 if system.dim == 2 else 7  # in 2D, METIS costs more time than it saves
+        options["pc_factor_mat_solver_type"] = "mumps"
+        options |= {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 100}
     return options
 
 
@@ -125,7 +132,7 @@ def _krylov_options(symmetric: bool) -> dict[str, Any]:
 
 def is_positive_definite(system: System) -> bool:
     """Count the negative pivots of a symmetric matrix's factorization."""
-    with _configured(system, _direct_options(True) | {"mat_mumps_icntl_13": 1}) as ksp:
+    with _configured(system, _direct_options(system) | {"mat_mumps_icntl_13": 1}) as ksp:
         ksp.setUp()
         if ksp.pc.getFailedReason():
             return False
@@ -134,7 +141,10 @@ def is_positive_definite(system: System) -> bool:
 
 
 def _correct(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
-    """Solve with factors, then correct with true residuals for as long as that helps."""
+    """Solve with factors, then correct with true residuals for as long as that helps.
+
+    The matrix of a plate, or of a graded mesh, has lost digits that `system.residual` keeps.
+    """
     solution, sizes = np.zeros_like(right), [math.inf]
     for _ in range(MAX_CORRECTIONS):
         correction = _run(ksp, right)
@@ -142,7 +152,7 @@ def _correct(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
         sizes.append(math.sqrt(abs(total(system.comm, correction * right))))
         if not math.isfinite(sizes[1]):
             raise SolverError("The linear solver failed: the numbers overflow. Scale the data.")
-        if sizes[-1] <= 1e-10 * sizes[1] or not sizes[-1] < 0.7 * sizes[-2]:
+        if sizes[-1] <= TOLERANCE * sizes[1] or not sizes[-1] < 0.7 * sizes[-2]:
             break
         right = system.residual(solution)
     return solution, Report(len(sizes) - 1, sizes[1], sizes[-1])
@@ -164,47 +174,37 @@ def _iterate(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
     return solution, Report(ksp.getIterationNumber(), norm, inexact=inexact or ksp.rtol > TOLERANCE)
 
 
-def _use_subspaces(ksp: Any, subspaces: list[tuple[Any, Any]]) -> None:
-    """Smooth on each space in turn, and hand the coarsest to algebraic multigrid."""
-    for level, (embedding, matrix) in enumerate(reversed(subspaces)):
-        ksp.pc.setMGInterpolation(level + 1, embedding)
-        ksp.pc.getMGSmoother(level).setOperators(matrix)
-
-
-def _solve_with(system: System, right: Array, options: dict[str, Any]) -> tuple[Array, Report]:
+def _solve_iteratively(
+    system: System, right: Array, options: Mapping[str, Any]
+) -> tuple[Array, Report]:
+    """Smooth on each subspace in turn, and hand the coarsest to algebraic multigrid."""
     subspaces = [] if "pc_type" in options else system.subspaces()
+    defaults = _krylov_options(system.symmetric)
     if subspaces:
-        smoothing = {name: value for name, value in MULTIGRID.items() if name.startswith("mg_")}
-        coarse = {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
-        options = (
-            {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | smoothing | coarse | options
-        )
+        defaults |= {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | SMOOTHING
+        defaults |= {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
     elif "pc_type" not in options:
-        options = MULTIGRID | options
-    with _configured(system, options) as ksp:
-        _use_subspaces(ksp, subspaces)
-        factored = ksp.getType() == "preonly" and ksp.pc.getType() in ("lu", "cholesky")
-        return (_correct if factored else _iterate)(system, ksp, right)
+        defaults |= MULTIGRID
+    with _configured(system, defaults | dict(options)) as ksp:
+        for level, (embedding, matrix) in enumerate(reversed(subspaces)):
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+            ksp.pc.setMGInterpolation(level + 1, embedding)
+            ksp.pc.getMGSmoother(level).setOperators(matrix)
+        return _iterate(system, ksp, right)
 
 
 def solve_system(
     system: System, right: Array, direct: bool, options: Mapping[str, Any] | None
 ) -> tuple[Array, Report]:
     """Solve by factorization if `direct`, else by multigrid; `options` override. Collective."""
-    factorization = _direct_options(system.symmetric)
-    krylov = _krylov_options(system.symmetric)
-    if options:
-        chosen = {str(name).lstrip("-"): value for name, value in options.items()}
-        if chosen.get("pc_type") in ("lu", "cholesky") or (direct and not _tunes_krylov(chosen)):
-            return _solve_with(system, right, factorization | chosen)
-        return _solve_with(system, right, krylov | {"ksp_max_it": 10_000} | chosen)
-    if not direct:
-        try:
-            return _solve_with(system, right, krylov)
-        except SolverError:
-            pass  # Badly stretched cells can defeat multigrid, but not a factorization.
-    return _solve_with(system, right, factorization)
-
-
-def _tunes_krylov(options: Mapping[str, Any]) -> bool:
-    return not options.keys().isdisjoint({"pc_type", "ksp_type", "ksp_rtol", "ksp_max_it"})
+    chosen = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
+    system.matrix.setOption(PETSc.Mat.Option.SPD, system.symmetric)
+    if chosen.get("pc_type") not in ("lu", "cholesky"):
+        if not chosen.keys().isdisjoint({"pc_type", "ksp_type", "ksp_rtol", "ksp_max_it"}):
+            return _solve_iteratively(system, right, {"ksp_max_it": 10_000} | chosen)
+        if not direct:
+            # Badly stretched cells can defeat multigrid, but not a factorization.
+            with suppress(SolverError):
+                return _solve_iteratively(system, right, chosen)
+    with _configured(system, _direct_options(system) | chosen) as ksp:
+        return _correct(system, ksp, right)

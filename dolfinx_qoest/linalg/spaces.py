@@ -84,13 +84,6 @@ class Space:
         """The inverse of `to_basis`."""
         return IDENTITY if self.transform is None else matrix(np.linalg.inv(self.transform))
 
-    def in_dofs(self, matrices: Array, cells: slice) -> Array:
-        """Turn some cells' matrices of a bilinear form on the basis into those on the dofs."""
-        if self.transform is None:
-            return matrices
-        transform = self.transform if self.transform.ndim == 2 else self.transform[cells]
-        return transform.swapaxes(-1, -2) @ matrices @ transform
-
     @cached_property
     def numbering(self) -> "Numbering":
         return Numbering(self)

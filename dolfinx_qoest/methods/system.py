@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..elements.basis import lagrange_nodes
+from ..arrays import EPSILON, Array
 from ..energy import Energy
 from ..errors import QoestError
 from ..linalg.matrices import Blocks, assemble, embedding
@@ -22,7 +22,14 @@ DIRECT_DOFS = {2: 20_000, 3: 5_000}
 
 def energy_blocks(energy: Energy, space: Space) -> Blocks:
     """Return the cells' stiffness matrices on a space's dofs."""
-    return lambda cells: space.in_dofs(energy.matrices(space.basis, cells), cells)
+
+    def blocks(cells: slice) -> Array:
+        matrices = energy.matrices(space.basis, cells, space.transform)
+        # Right angles give zeros. Cleared of rounding, they stay out of the sparse matrix.
+        matrices[np.abs(matrices) < 4 * EPSILON * matrices[:, :1, :1]] = 0
+        return matrices
+
+    return blocks
 
 
 def _subspaces(stack: ExitStack, discrete: Discretization) -> list[tuple[Any, Any]]:
@@ -30,17 +37,16 @@ def _subspaces(stack: ExitStack, discrete: Discretization) -> list[tuple[Any, An
 
     All facet terms vanish on them, so their matrices are those of the energy.
     """
-    grid, fine, levels = discrete.grid, discrete.space, []
-    degrees = {discrete.degree, 1} - ({discrete.degree} if discrete.conforming else set())
-    for degree in sorted(degrees, reverse=True):
-        coarse = lagrange_space(grid, degree, discrete.problem.held)
-        if not coarse.numbering.size:
-            break
-        values = coarse.basis.values(lagrange_nodes(grid.dim, fine.basis.degree))
-        blocks = energy_blocks(discrete.energy, coarse)
-        matrix = assemble(stack, coarse, coarse, coarse.numbering.indices, blocks)
-        levels.append((embedding(stack, coarse, fine, fine.from_basis(values.T).T), matrix))
-        fine = coarse
+    fine, levels = discrete.space, []
+    if discrete.energy.order > 1:
+        return []
+    for degree in sorted({discrete.degree, 1}, reverse=True):
+        coarse = lagrange_space(discrete.grid, degree, discrete.problem.held)
+        if coarse.layout != fine.layout and coarse.numbering.size:
+            blocks = energy_blocks(discrete.energy, coarse)
+            matrix = assemble(stack, coarse, coarse.numbering.indices, blocks)
+            levels.append((embedding(stack, coarse, fine), matrix))
+            fine = coarse
     return levels
 
 
@@ -62,9 +68,10 @@ def solve_discrete(
     if penalty is not None:
         columns, blocks = penalty.couple(columns, blocks)
     with ExitStack() as stack:
-        matrix = assemble(stack, space, space, columns, blocks)
         symmetric = penalty is None or penalty.symmetric
-        system = System(grid.comm, matrix, residual, symmetric, lambda: _subspaces(stack, discrete))
+        matrix = assemble(stack, space, columns, blocks)
+        subspaces = partial(_subspaces, stack, discrete)
+        system = System(grid.comm, matrix, residual, symmetric, subspaces, grid.dim)
         doubtful = penalty is not None and anywhere(grid.comm, ~penalty.certain)
         if doubtful and not is_positive_definite(system):
             raise QoestError(
