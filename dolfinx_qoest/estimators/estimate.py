@@ -58,7 +58,7 @@ class Estimate:
         space = space_of(self.grid, degree)
         nodes = space.dofmap.list.shape[1]
         return [
-            as_function(self.grid, space, np.repeat(np.sqrt(values)[:, None], nodes, axis=1), name)
+            as_function(self.grid, space, np.sqrt(values)[:, None] * np.ones(nodes), name)
             for name, values in self.squares.items()
         ]
 

@@ -91,7 +91,8 @@ def as_function(
     dofs, cell_dofs = function.x.array.reshape(-1, space.dofmap.bs), space.dofmap.list
     points = barycentric(np.asarray(space.element.interpolation_points))
     basis = lagrange(grid.dim, degree_of(space))
-    for cells, order in _by_permutation(grid, np.arange(grid.size)):
+    everywhere = [(slice(grid.size), np.arange(grid.dim + 1))]
+    for cells, order in _by_permutation(grid, np.arange(grid.size)) if basis.degree else everywhere:
         table = basis.values(points[:, order])
         dofs[cell_dofs[cells]] = np.tensordot(values[cells], table, (1, 1)).transpose(0, 2, 1)
     if grid.comm.size > 1:

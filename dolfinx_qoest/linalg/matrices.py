@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, batches, flatten
+from ..arrays import Array, batches, flatten, reduce_short
 from ..elements.basis import lagrange_nodes
 from .spaces import Space
 
@@ -48,21 +48,18 @@ def assemble(stack: ExitStack, space: Space, columns: Array, blocks: Blocks) -> 
 def embedding(stack: ExitStack, coarse: Space, fine: Space) -> Any:
     """Return the matrix that takes the dofs of a Lagrange subspace to those of `fine`."""
     rows, columns = fine.numbering, coarse.numbering
-    table = fine.from_basis(
-        coarse.basis.values(lagrange_nodes(fine.grid.dim, fine.basis.degree)).T
-    ).T
+    nodes = lagrange_nodes(fine.grid.dim, fine.basis.degree)
+    table = fine.from_basis(coarse.basis.values(nodes).T).T
     zero = np.abs(table) < 1e-12
     slots = np.argsort(zero, axis=1, kind="stable")[:, : np.max(np.sum(~zero, axis=1))]
-    # All cells around a dof list the same entries in the same order, so their mean is its row.
-    cells = rows.collect(np.ones(fine.fixed.shape))
-    indices, entries = np.empty((rows.owned, slots.shape[1]), PETSc.IntType), []
-    for k, slot in enumerate(slots.T):
-        values = np.where(zero, 0, table)[np.arange(len(table)), slot]
-        entries.append(rows.collect(np.broadcast_to(values, fine.fixed.shape)) / cells)
-        indices[:, k] = rows.collect(columns.indices.take(slot, axis=1)) / cells
-    data = np.column_stack(entries)
+    entries = np.take_along_axis(np.where(zero, 0, table), slots, 1)
+    # All cells around a dof list the same entries in the same order, so any one gives its row.
+    local = np.broadcast_to(np.arange(len(table), dtype=np.int16), fine.fixed.shape)
+    indices = np.column_stack([rows.pick(columns.indices.take(slot, axis=1)) for slot in slots.T])
+    data = entries.take(rows.pick(local), axis=0)
     kept = (indices >= 0) & (data != 0)
-    starts = np.r_[0, np.cumsum(kept.ravel())[kept.shape[1] - 1 :: kept.shape[1]]]
-    csr = starts.astype(PETSc.IntType), indices[kept], data[kept]
+    starts = np.zeros(rows.owned + 1, PETSc.IntType)
+    np.cumsum(reduce_short(np.add, kept.astype(np.int16)), out=starts[1:])
     sizes = (rows.owned, rows.size), (columns.owned, columns.size)
+    csr = starts, indices[kept], data[kept]
     return owned_by(stack, PETSc.Mat().createAIJ(sizes, csr=csr, comm=fine.grid.comm))

@@ -35,6 +35,7 @@ MULTIGRID = SMOOTHING | {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
     "pc_gamg_aggressive_coarsening": 1,
+    "pc_gamg_graph_symmetrize": False,
     "pc_gamg_esteig_ksp_max_it": 5,
 }
 
@@ -56,7 +57,7 @@ class System:
     matrix: Any
     residual: Callable[[Array], Array]
     symmetric: bool
-    subspaces: Callable[[], list[tuple[Any, Any]]]
+    subspaces: Callable[[ExitStack], list[tuple[Any, Any]]]
     dim: int
 
 
@@ -158,39 +159,33 @@ def _correct(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
     return solution, Report(len(sizes) - 1, sizes[1], sizes[-1])
 
 
-def _iterate(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
-    solution = _run(ksp, right)
-    norm = math.sqrt(abs(total(system.comm, solution * right)))
-    with ExitStack() as stack:
-        diagonal = np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
-    defect = math.sqrt(total(system.comm, system.residual(solution) ** 2 / diagonal))
-    noise = 100 * EPSILON * math.sqrt(total(system.comm, solution**2 * diagonal))
-    inexact = not defect <= ACCEPTED_RESIDUAL * norm + noise
-    if inexact and not (ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and defect < math.inf):
-        raise SolverError(
-            f"The linear solver failed: it claims success, but leaves a residual of {defect:.1e} "
-            f"on a solution of norm {norm:.1e}. Leave out petsc_options, or choose a direct solver."
-        )
-    return solution, Report(ksp.getIterationNumber(), norm, inexact=inexact or ksp.rtol > TOLERANCE)
-
-
-def _solve_iteratively(
-    system: System, right: Array, options: Mapping[str, Any]
-) -> tuple[Array, Report]:
+def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[Array, Report]:
     """Smooth on each subspace in turn, and hand the coarsest to algebraic multigrid."""
-    subspaces = [] if "pc_type" in options else system.subspaces()
-    defaults = _krylov_options(system.symmetric)
-    if subspaces:
-        defaults |= {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | SMOOTHING
-        defaults |= {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
-    elif "pc_type" not in options:
-        defaults |= MULTIGRID
-    with _configured(system, defaults | dict(options)) as ksp:
+    with ExitStack() as stack:
+        subspaces = [] if "pc_type" in options else system.subspaces(stack)
+        defaults = _krylov_options(system.symmetric)
+        if subspaces:
+            defaults |= {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | SMOOTHING
+            defaults |= {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
+        elif "pc_type" not in options:
+            defaults |= MULTIGRID
+        ksp = stack.enter_context(_configured(system, defaults | dict(options)))
         for level, (embedding, matrix) in enumerate(reversed(subspaces)):
             matrix.setOption(PETSc.Mat.Option.SPD, True)
             ksp.pc.setMGInterpolation(level + 1, embedding)
             ksp.pc.getMGSmoother(level).setOperators(matrix)
-        return _iterate(system, ksp, right)
+        solution, iterations = _run(ksp, right), ksp.getIterationNumber()
+        loose = ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and "ksp_rtol" in options
+        diagonal = np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
+    norm = math.sqrt(abs(total(system.comm, solution * right)))
+    defect = math.sqrt(total(system.comm, system.residual(solution) ** 2 / diagonal))
+    noise = 100 * EPSILON * math.sqrt(total(system.comm, solution**2 * diagonal))
+    if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):
+        raise SolverError(
+            f"The linear solver failed: it claims success, but leaves a residual of {defect:.1e} "
+            f"on a solution of norm {norm:.1e}. Leave out petsc_options, or choose a direct solver."
+        )
+    return solution, Report(iterations, norm, inexact=loose)
 
 
 def solve_system(
@@ -201,10 +196,10 @@ def solve_system(
     system.matrix.setOption(PETSc.Mat.Option.SPD, system.symmetric)
     if chosen.get("pc_type") not in ("lu", "cholesky"):
         if not chosen.keys().isdisjoint({"pc_type", "ksp_type", "ksp_rtol", "ksp_max_it"}):
-            return _solve_iteratively(system, right, {"ksp_max_it": 10_000} | chosen)
+            return _iterate(system, right, {"ksp_max_it": 10_000} | chosen)
         if not direct:
             # Badly stretched cells can defeat multigrid, but not a factorization.
             with suppress(SolverError):
-                return _solve_iteratively(system, right, chosen)
+                return _iterate(system, right, chosen)
     with _configured(system, _direct_options(system) | chosen) as ksp:
         return _correct(system, ksp, right)

@@ -120,14 +120,23 @@ class Numbering:
         foreign = (indices >= self.start + self.owned) | ((indices >= 0) & (indices < self.start))
         return reduce_short(np.logical_or, foreign)
 
+    def _by_entity(self, values: Array, dim: int) -> Array:
+        shape = self._grid.size, self._grid.entity_count(dim), self._layout[dim]
+        return values[:, self._columns[dim]].reshape(shape)
+
     def collect(self, moments: Array) -> Array:
         """Sum a cellwise functional into this rank's part of a PETSc vector."""
-        grid, parts = self._grid, []
+        sums = {dim: self._grid.collect(dim, self._by_entity(moments, dim)) for dim in self._free}
+        return np.concatenate([sums[dim].take(free) for dim, free in self._free.items()])
+
+    def pick(self, values: Array) -> Array:
+        """Return for each owned dof the value of one of its cells. Values are -1 or more."""
+        parts = []
         for dim, free in self._free.items():
-            shape = grid.size, grid.entity_count(dim), self._layout[dim]
-            parts.append(
-                grid.collect(dim, moments[:, self._columns[dim]].reshape(shape)).take(free)
-            )
+            halo = self._grid.halo(dim)
+            picked = np.full((halo.size, self._layout[dim]), -1, values.dtype)
+            picked[self._grid.entities(dim)] = self._by_entity(values, dim)
+            parts.append(halo.combine(picked, np.maximum).take(free))
         return np.concatenate(parts)
 
     def spread(self, owned: Array, at_fixed: float = 0) -> Array:

@@ -123,6 +123,8 @@ class Combination(Load):
             load.check(domain, order)
 
     def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+        if len(self._terms) == 1 and self._terms[0][0] == 1:
+            return self._terms[0][1].integrate(energy, basis, degree)
         total = Integrals.zeros(energy.grid.size, basis)
         for factor, load in self._terms:
             part = load.integrate(energy, basis, degree)

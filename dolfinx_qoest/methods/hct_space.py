@@ -87,9 +87,8 @@ class HctSpace(ConformingSpace):
         # where s_a and s_b are the slopes at the ends.
         simpson = np.zeros((grid.size, 3, 4, 3))
         for edge, ends in enumerate(entity_vertices(2, 1)):
-            simpson[:, edge, ends, 1:] = (
-                np.einsum("ceai,ci->cea", axes[:, ends], normals[:, edge]) / -4
-            )
+            at_ends, (x, y) = axes[:, ends], normals[:, edge].T[..., None, None] / -4
+            simpson[:, edge, ends, 1:] = at_ends[..., 0] * x + at_ends[..., 1] * y
             simpson[:, edge, 3, edge] = 1 / 2
         repair = matrix(np.eye(12)[:, EDGES]) @ matrix(simpson.reshape(-1, 3, 12))
         self.smoother = self.nodal.to_basis @ (IDENTITY + repair) @ self.mean @ self._dofs

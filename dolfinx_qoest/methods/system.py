@@ -32,7 +32,7 @@ def energy_blocks(energy: Energy, space: Space) -> Blocks:
     return blocks
 
 
-def _subspaces(stack: ExitStack, discrete: Discretization) -> list[tuple[Any, Any]]:
+def _subspaces(discrete: Discretization, stack: ExitStack) -> list[tuple[Any, Any]]:
     """Return the multigrid levels: the continuous functions of the same degree, then of degree 1.
 
     All facet terms vanish on them, so their matrices are those of the energy.
@@ -70,7 +70,7 @@ def solve_discrete(
     with ExitStack() as stack:
         symmetric = penalty is None or penalty.symmetric
         matrix = assemble(stack, space, columns, blocks)
-        subspaces = partial(_subspaces, stack, discrete)
+        subspaces = partial(_subspaces, discrete)
         system = System(grid.comm, matrix, residual, symmetric, subspaces, grid.dim)
         doubtful = penalty is not None and anywhere(grid.comm, ~penalty.certain)
         if doubtful and not is_positive_definite(system):

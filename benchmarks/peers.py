@@ -1,0 +1,127 @@
+"""Classical solves by other libraries. Each function makes a mesh and returns the work to time.
+
+All solve for the load 1 with zero boundary values, to the same relative tolerance as we do, and
+return the integral or the maximum of the solution, which the driver compares with ours.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+TOLERANCE = 1e-10
+
+_CG = {"ksp_type": "cg", "ksp_rtol": TOLERANCE, "ksp_max_it": 1000, "pc_type": "gamg"}
+_SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+_MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+PETSC_SOLVERS = {
+    "gamg": _CG,
+    "gamg-sor": _CG | _SOR | {"pc_gamg_threshold": 0.01},
+    "mumps-amf": _MUMPS | {"mat_mumps_icntl_7": 2},
+    "mumps-metis": _MUMPS | {"mat_mumps_icntl_7": 5},
+}
+
+
+def unit_mesh(dim, n):
+    import dolfinx
+
+    create = dolfinx.mesh.create_unit_square if dim == 2 else dolfinx.mesh.create_unit_cube
+    return create(MPI.COMM_WORLD, *[n] * dim)
+
+
+def _forms(method, degree, space):
+    import ufl
+    from ufl import avg, dot, dS, ds, dx, grad, inner
+
+    u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(space.mesh)
+    if method == "cr":
+        return inner(grad(u), grad(v)) * dx, v * dx
+    ratio = ufl.FacetArea(space.mesh) / ufl.CellVolume(space.mesh)  # our default penalty
+    if method == "sip":
+        sigma = 3 * degree * (degree + 1) * ratio
+        energy, trace, flux = inner(grad(u), grad(v)), lambda w: w * n, grad
+    else:
+        sigma = 6 * ratio
+        energy = inner(grad(grad(u)), grad(grad(v)))
+        trace, flux = lambda w: dot(grad(w), n), lambda w: dot(grad(grad(w)) * n, n)
+
+    def terms(trace, flux, sigma):
+        penalty = sigma * inner(trace(u), trace(v))
+        return penalty - inner(flux(u), trace(v)) - inner(trace(u), flux(v))
+
+    inside = terms(lambda w: 2 * avg(trace(w)), lambda w: avg(flux(w)), avg(sigma) / 2)
+    return energy * dx + inside * dS + terms(trace, flux, sigma) * ds, v * dx
+
+
+def plain_dolfinx(n, method, solver, dim=2, degree=1):
+    import dolfinx
+    import dolfinx.fem.petsc
+    from petsc4py import PETSc
+
+    mesh = unit_mesh(dim, n)
+
+    def work():
+        element = {"cr": ("CR", 1), "sip": ("DG", degree), "c0ip": ("P", 2)}[method]
+        space, conditions = dolfinx.fem.functionspace(mesh, element), []
+        if method != "sip":
+            mesh.topology.create_connectivity(dim - 1, dim)
+            facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+            dofs = dolfinx.fem.locate_dofs_topological(space, dim - 1, facets)
+            conditions = [dolfinx.fem.dirichletbc(0.0, dofs, space)]
+        problem = dolfinx.fem.petsc.LinearProblem(
+            *_forms(method, degree, space),
+            bcs=conditions,
+            petsc_options=PETSC_SOLVERS[solver] | {"ksp_error_if_not_converged": True},
+            petsc_options_prefix=f"peer{n}_",
+        )
+        problem.A.setOption(PETSc.Mat.Option.SPD, True)
+        problem.A.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        return {"peak": mesh.comm.allreduce(problem.solve().x.array.max(), MPI.MAX)}
+
+    return work
+
+
+def scikit_fem(n, method, solver):
+    import pyamg
+    import scipy.sparse.linalg
+    import skfem
+    from skfem.helpers import dd, ddot
+    from skfem.models.poisson import laplace, unit_load
+
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, n + 1)] * 2)
+
+    def work():
+        if method == "cr":
+            basis, form = skfem.Basis(mesh, skfem.ElementTriCR(), intorder=1), laplace
+        else:
+            basis = skfem.Basis(mesh, skfem.ElementTriMorley(), intorder=2)
+            form = skfem.BilinearForm(lambda u, v, _: ddot(dd(u), dd(v)))
+        system = form.assemble(basis), unit_load.assemble(basis)
+        matrix, right, solution, free = skfem.condense(*system, D=basis.get_dofs())
+        if solver == "superlu":
+            options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+            factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)
+            solution[free] = factors.solve(right)
+            return {"peak": solution[basis.nodal_dofs].max()}
+        hierarchy = getattr(pyamg, f"{solver}_solver")(matrix)
+        solution[free] = hierarchy.solve(right, tol=TOLERANCE, accel="cg", maxiter=1000)
+        return {"peak": solution.max()}
+
+    return work
+
+
+def ngsolve_cholesky(n):
+    import ngsolve
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    mesh = MakeStructured2DMesh(quads=False, nx=n, ny=n)
+
+    def work():
+        space = ngsolve.FESpace("nonconforming", mesh, dirichlet=".*")
+        u, v = space.TnT()
+        energy = ngsolve.grad(u) * ngsolve.grad(v) * ngsolve.dx
+        matrix = ngsolve.BilinearForm(energy, symmetric=True).Assemble().mat
+        right = ngsolve.LinearForm(v * ngsolve.dx).Assemble().vec
+        solution = (matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky") * right).Evaluate()
+        return {"peak": solution.FV().NumPy().max()}
+
+    return work
