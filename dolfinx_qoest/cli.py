@@ -18,7 +18,7 @@ from . import __version__
 from .adaptivity import adaptive_steps
 from .adaptivity.marking import STRATEGIES
 from .adaptivity.refinement import check_size
-from .errors import QoestError, check_choice, check_integer
+from .errors import QoestError, check_integer
 from .estimators import Estimator
 from .estimators.estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS
 from .examples import EXAMPLES, Example
@@ -97,8 +97,9 @@ def _method(arguments: argparse.Namespace, order: int) -> Method:
     for option, value in given.items():
         if value is not None and option in accepted:
             options[option] = value
-        elif value is not None:
-            check_choice(option, value, [getattr(METHODS[name], option, None)], f" for {name}")
+        elif value not in (None, getattr(METHODS[name], option, None)):
+            flag = "--no-smoothing" if option == "smoothing" else f"--{option}"
+            raise QoestError(f"The method {name} has no {flag}. Leave it out.")
     return METHODS[name](**options)
 
 

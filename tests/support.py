@@ -35,7 +35,7 @@ CASES = POISSON_CASES + PLATE_CASES
 
 def name_of(value):
     """Give methods short ids in parametrized tests."""
-    if hasattr(value, "residuals"):
+    if hasattr(value, "solves"):
         return (
             f"{type(value).__name__}{value.degree}{'' if vars(value).get('symmetric', 1) else 'n'}"
         )

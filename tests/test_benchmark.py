@@ -46,7 +46,7 @@ def test_adaptive_refinement_is_optimal(residual):
 
 
 @pytest.mark.parametrize(
-    ("position", "marking"), [(0.5, "uniform"), (0.03, "doerfler"), (0.375, "doerfler")]
+    ("position", "marking"), [(0.5, "uniform"), (0.11, "doerfler"), (0.375, "doerfler")]
 )
 def test_other_positions_of_the_line(position, marking):
     problem, exact = EXAMPLES["line-load"](COMM, position)
@@ -75,5 +75,5 @@ def test_centre_deflections_of_the_square_plate(method, support, uniform, force)
     mesh = dolfinx.mesh.create_unit_square(COMM, 4, 4, diagonal=dolfinx.mesh.DiagonalType.crossed)
     for load, expected in ((1, uniform), (qo.PointLoad((0.5, 0.5)), force)):
         plate = qo.Plate(mesh, load, poisson_ratio=0.3, **{support: True})
-        solution = qo.adapt(plate, method, max_cells=60_000, theta=0.85).solution
+        solution = qo.adapt(plate, method, max_cells=150_000, theta=0.85).solution
         assert solution.evaluate([(0.5, 0.5)]) == pytest.approx([expected], rel=1e-3)

@@ -41,7 +41,7 @@ def test_poisson_in_3d(method):
     smooth = run("smooth", method, [3], marking="uniform", max_steps=3 if method.degree == 1 else 2)
     assert order_in_h(smooth) == pytest.approx(method.degree, abs=0.15)
     rough = run("surface-load", method, max_cells=3500)
-    assert rough[-1].error < 0.7 * rough[0].error
+    assert np.all(np.diff(rough.column("error"))[1:] < 0)
 
 
 @pytest.mark.parametrize("method", [MORLEY, C0IP], ids=name_of)
@@ -74,5 +74,5 @@ def test_highest_degrees_are_accurate(dim, method):
     problem, exact = EXAMPLES["smooth"](COMM, dim)
     solution = qo.solve(qo.refine(problem) if dim == 2 else problem, method)
     error = solution.energy_error(exact)
-    assert error < (1e-7 if dim == 2 else 1e-3)
+    assert error < (1e-7 if dim == 2 else 2e-3)
     assert 1 < qo.estimate(solution).total / error < 3

@@ -62,9 +62,8 @@ def meshes(request):
 
 @given(st.data())
 def test_polylines_keep_length_and_first_moments(meshes, data):
-    points = np.array(
-        data.draw(st.lists(awkward_points(2, meshes[2]), min_size=1, max_size=5)) + [(0.31, 0.77)]
-    )
+    drawn = data.draw(st.lists(awkward_points(2, meshes[2]), min_size=1, max_size=5))
+    points = np.array([*drawn, (0.31, 0.77)])
     expected = simplex_moments(np.stack([points[:-1], points[1:]], axis=1))
     assert first_moments(meshes[0], qo.LineLoad(points)) == pytest.approx(expected, abs=1e-11)
 

@@ -119,7 +119,7 @@ def test_estimate_stays_equivalent_for_any_function(name):
 
 
 def test_loose_solver_tolerance_shows_in_the_estimate():
-    problem, exact = EXAMPLES["smooth"](COMM)
+    problem, exact = EXAMPLES["line-load"](COMM)
     for _ in range(4):
         problem = qo.refine(problem)
     solution = qo.solve(problem, CR, petsc_options={"ksp_rtol": 0.5, "pc_type": "jacobi"})

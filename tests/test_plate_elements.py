@@ -99,10 +99,10 @@ def test_hct_spans_the_same_space_as_symfem():
             ]
     ours = hct().values(points)
     assert ours[:, :9] == pytest.approx(theirs[:, :9], abs=1e-12)
-    ratios = ours[:, 9:] / theirs[:, 9:]  # the edge dofs differ in scale, and in nothing else
-    for edge in range(3):
-        on_edge = np.abs(theirs[:, 9 + edge]) > 1e-6
-        assert ratios[on_edge, edge] == pytest.approx(ratios[on_edge, edge][0])
+    # The edge functions differ in order and scale, and in nothing else.
+    change = np.linalg.lstsq(ours[:, 9:], theirs[:, 9:])[0]
+    assert ours[:, 9:] @ change == pytest.approx(theirs[:, 9:], abs=1e-12)
+    assert np.count_nonzero(np.abs(change) > 1e-9) == 3
 
 
 def test_classical_morley_agrees_with_scikit_fem():

@@ -55,7 +55,8 @@ class Result:
 
     def __repr__(self) -> str:
         last, state = self.history[-1], f"stopped by {self.reason}" if self.reason else "running"
-        return f"<Result on level {last.level}, {state}: {last.cells:,} cells, estimate {last.estimate:.3e}>"
+        figures = f"{last.cells:,} cells, estimate {last.estimate:.3e}"
+        return f"<Result on level {last.level}, {state}: {figures}>"
 
 
 @dataclass

@@ -101,12 +101,12 @@ def estimate(solution: Solution, estimator: Estimator | None = None) -> Estimate
     chosen = choose(estimator, solution.method, grid.dim)
     distance = np.zeros(grid.size)
     if not discrete.conforming:
-        distance = NONCONFORMITIES[chosen.nonconformity].squares(discrete, solution.homogeneous)
+        distance = NONCONFORMITIES[chosen.nonconformity](discrete, solution.homogeneous)
     pair = Pair.of(discrete, chosen.residual)
     squares = [
         distance,
-        RESIDUALS[chosen.residual].squares(discrete, solution.values),
-        OSCILLATIONS[chosen.oscillation].squares(discrete, pair, chosen.enrichment),
+        RESIDUALS[chosen.residual](discrete, solution.values),
+        OSCILLATIONS[chosen.oscillation](discrete, pair, chosen.enrichment),
         discrete.lifting.squared_errors,
         _algebraic_squares(solution),
     ]

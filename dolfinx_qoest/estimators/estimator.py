@@ -1,10 +1,9 @@
 """The choice of an estimator's variants and weights."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..arrays import Array
 from ..errors import QoestError, check_choice, check_integer, check_number, check_type
 from ..methods import Method
 from . import nonconformity, oscillation, residual
@@ -13,34 +12,27 @@ MAX_ENRICHMENT = 10
 MAX_PATCH_DEGREE = {2: 14, 3: 9}  # by dimension
 
 
-class Variant(NamedTuple):
-    """An indicator, and the measured factor that puts it on a par with the method's default."""
-
-    squares: Callable[..., Array]
-    factor: float = 1.0
-
-
 NONCONFORMITIES = {
-    "averaging": Variant(nonconformity.averaging),
-    "one-cell": Variant(nonconformity.one_cell),
-    "jumps": Variant(nonconformity.jumps),
+    "averaging": nonconformity.averaging,
+    "one-cell": nonconformity.one_cell,
+    "jumps": nonconformity.jumps,
 }
 RESIDUALS = {
-    "hierarchical": Variant(residual.hierarchical),
-    "simplified": Variant(residual.simplified),
-    "local": Variant(residual.local),
-    "scaled": Variant(residual.scaled),
-    "standard": Variant(residual.standard),
-    "enriched": Variant(residual.enriched),
-    "none": Variant(residual.none),
-    "classical": Variant(residual.classical),
-    "classical-simplified": Variant(residual.classical_simplified),
+    "hierarchical": residual.hierarchical,
+    "simplified": residual.simplified,
+    "local": residual.local,
+    "scaled": residual.scaled,
+    "standard": residual.standard,
+    "enriched": residual.enriched,
+    "none": residual.none,
+    "classical": residual.classical,
+    "classical-simplified": residual.classical_simplified,
 }
 OSCILLATIONS = {
-    "surrogate": Variant(oscillation.surrogate),
-    "patch": Variant(oscillation.patch),
-    "classical": Variant(oscillation.classical),
-    "none": Variant(oscillation.none),
+    "surrogate": oscillation.surrogate,
+    "patch": oscillation.patch,
+    "classical": oscillation.classical,
+    "none": oscillation.none,
 }
 
 
@@ -88,9 +80,8 @@ class Estimator:
         check_integer("enrichment", self.enrichment, 1, MAX_ENRICHMENT)
         if self.weights is not None:
             check_type("weights", self.weights, Iterable, "three numbers")
-            weights = tuple(w == 0 or check_number("A weight", w) for w in self.weights)
-            weights = tuple(map(float, self.weights)) if len(weights) == 3 else ()
-            if not any(weights):
+            weights = tuple(0.0 if w == 0 else check_number("A weight", w) for w in self.weights)
+            if len(weights) != 3 or not any(weights):
                 raise QoestError(
                     "weights must be three numbers, not all 0: those of nonconformity, residual "
                     f"and oscillation. They are {self.weights!r}."
@@ -99,8 +90,9 @@ class Estimator:
 
     def choices_for(self, method: Method, dim: int) -> Choices:
         """Fill in a method's defaults, and refuse what has no meaning for it."""
-        name = self.residual or method.residuals[0]
-        check_choice("residual", name, method.residuals, f" for {method}")
+        defaults = method.weights(dim)
+        name = self.residual or next(iter(defaults.residuals))
+        check_choice("residual", name, defaults.residuals, f" for {method}")
         classical = name.startswith("classical")
         distance = self.nonconformity or ("jumps" if classical else "averaging")
         data = self.oscillation or ("classical" if classical else "surrogate")
@@ -109,13 +101,12 @@ class Estimator:
         if data == "patch":
             spare = MAX_PATCH_DEGREE[dim] - method.degree
             check_integer(f"For {method} in {dim}D, the enrichment", self.enrichment, 1, spare)
-        first, second, third = (1, 1, 1) if classical else method.weights(dim)
         weights = (
-            first * NONCONFORMITIES[distance].factor,
-            second * RESIDUALS[name].factor,
-            # The method's weight makes up for the constants in a bound; "patch" has none.
-            1.0 if data == "patch" else third,
+            float(defaults.jumps if distance == "jumps" else defaults.averaging),
+            float(defaults.residuals[name]),
+            1.0 if data == "patch" else defaults.bound,  # "patch" has no constant to make up for
         )
+        weights = (1.0, 1.0, 1.0) if classical else weights
         return Choices(name, distance, data, self.weights or weights, self.enrichment)
 
 

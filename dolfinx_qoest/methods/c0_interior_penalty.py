@@ -10,7 +10,7 @@ from ..linalg.spaces import lagrange_space
 from ..problems import Plate, Problem
 from .discretization import Discretization
 from .hct_space import HctSpace
-from .method import Method
+from .method import Method, Weights
 from .penalty import Penalty
 
 
@@ -36,12 +36,9 @@ class C0InteriorPenalty(Method):
         if self.penalty is not None:
             check_number("The penalty", self.penalty)
 
-    @property
-    def residuals(self) -> tuple[str, ...]:
-        return "hierarchical", "local", "scaled", "standard", "enriched"
-
-    def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.5, 2.0, 0.03
+    def weights(self, dim: int) -> Weights:
+        residuals = {"hierarchical": 2, "local": 2, "scaled": 0.25, "standard": 0.25, "enriched": 2}
+        return Weights(residuals, 0.03, averaging=1.5, jumps=1.8)
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         space = lagrange_space(problem.grid, 2, problem.held)

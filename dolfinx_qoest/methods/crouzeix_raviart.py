@@ -14,7 +14,7 @@ from ..linalg.spaces import Space, fixed_on
 from ..problems import Poisson, Problem
 from .bubble_space import BubbleSpace
 from .discretization import Discretization
-from .method import Method, check_degree
+from .method import Method, Weights, check_degree
 
 
 @dataclass(frozen=True)
@@ -41,15 +41,14 @@ class CrouzeixRaviart(Method):
                 "are linearly dependent. Use an odd degree, or InteriorPenalty."
             )
 
-    @property
-    def residuals(self) -> tuple[str, ...]:
+    def weights(self, dim: int) -> Weights:
         if self.degree > 1:
-            return "local", "simplified", "hierarchical", "scaled", "standard"
-        strict = "hierarchical", "simplified", "local", "scaled", "standard", "none"
-        return *strict, "classical", "classical-simplified"
-
-    def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.0, 0.3 / self.degree
+            shared = Weights.for_any_degree(self.degree, dim)
+            return Weights(shared.residuals | {"simplified": 2}, shared.bound, jumps=self.degree)
+        # The defaults are those of the paper's benchmark.
+        strict = {"hierarchical": 1, "simplified": 1, "local": 1, "scaled": 0.4, "standard": 0.1}
+        others = dict.fromkeys(("none", "classical", "classical-simplified"), 1.0)
+        return Weights(strict | others, 0.3, jumps=0.75 * dim)
 
     def check(self, problem: Problem) -> None:
         super().check(problem)

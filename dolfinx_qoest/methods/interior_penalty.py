@@ -12,7 +12,7 @@ from ..linalg.spaces import Space
 from ..problems import Poisson, Problem
 from .bubble_space import BubbleSpace
 from .discretization import Discretization
-from .method import Method, check_degree
+from .method import Method, Weights, check_degree
 from .penalty import Penalty
 
 
@@ -43,12 +43,8 @@ class InteriorPenalty(Method):
         if self.penalty is not None:
             check_number("The penalty", self.penalty)
 
-    @property
-    def residuals(self) -> tuple[str, ...]:
-        return "local", "hierarchical", "scaled", "standard"
-
-    def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.2, (0.3 if dim == 2 else 0.18) / self.degree
+    def weights(self, dim: int) -> Weights:
+        return Weights.for_any_degree(self.degree, dim)
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         grid, basis = problem.grid, lagrange(problem.grid.dim, self.degree)

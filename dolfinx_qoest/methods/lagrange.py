@@ -8,7 +8,7 @@ from ..energy import Energy
 from ..problems import Poisson, Problem
 from .bubble_space import BubbleSpace
 from .discretization import Discretization
-from .method import Method, check_degree
+from .method import Method, Weights, check_degree
 
 
 @dataclass(frozen=True)
@@ -26,12 +26,8 @@ class Lagrange(Method):
     def __post_init__(self) -> None:
         check_degree(self.degree)
 
-    @property
-    def residuals(self) -> tuple[str, ...]:
-        return "local", "hierarchical", "scaled", "standard"
-
-    def weights(self, dim: int) -> tuple[float, float, float]:
-        return 1.0, 1.2, (0.3 if dim == 2 else 0.18) / self.degree
+    def weights(self, dim: int) -> Weights:
+        return Weights.for_any_degree(self.degree, dim)
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         tests = BubbleSpace(problem, energy, self.degree)

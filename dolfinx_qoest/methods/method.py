@@ -1,7 +1,7 @@
 """What a method has to say about itself."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,20 +13,36 @@ from .discretization import Discretization
 MAX_DEGREE = {2: 10, 3: 6}  # by dimension; beyond it the reference bases lose too many digits
 
 
+class Weights(NamedTuple):
+    """Default weights, measured so that effectivities lie between 1 and 3.
+
+    Attributes:
+        residuals: By the names of the indicators that the method admits, its default first.
+        bound: That of the oscillation's upper bounds.
+    """
+
+    residuals: dict[str, float]
+    bound: float
+    averaging: float = 1.0
+    jumps: float = 1.0
+
+    @classmethod
+    def for_any_degree(cls, degree: int, dim: int) -> "Weights":
+        """Return those that the methods of any degree for Poisson's problem share."""
+        hierarchical, scaled, bound = (1.7, 0.7, 0.3) if dim == 2 else (2.5, 1.8, 0.18)
+        residuals = {"local": 1.2, "hierarchical": hierarchical, "scaled": scaled}
+        return cls(residuals | {"standard": 0.25 / degree}, bound / degree)
+
+
 class Method(ABC):
     """A finite element method, apart from any mesh."""
 
     solves: ClassVar[type[Problem]]
     degree: int
 
-    @property
     @abstractmethod
-    def residuals(self) -> tuple[str, ...]:
-        """The names of the residual indicators that have a meaning, the default first."""
-
-    @abstractmethod
-    def weights(self, dim: int) -> tuple[float, float, float]:
-        """Return the default weights of nonconformity, residual and oscillation."""
+    def weights(self, dim: int) -> Weights:
+        """Return the estimator variants that have a meaning, and their default weights."""
 
     @abstractmethod
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization: ...

@@ -12,7 +12,7 @@ from ..linalg.spaces import Space
 from ..problems import Plate, Problem
 from .discretization import Discretization
 from .hct_space import HctSpace
-from .method import Method
+from .method import Method, Weights
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,12 +33,8 @@ class Morley(Method):
     def __post_init__(self) -> None:
         check_choice("smoothing", self.smoothing, (True, False))
 
-    @property
-    def residuals(self) -> tuple[str, ...]:
-        return "none", "enriched"
-
-    def weights(self, dim: int) -> tuple[float, float, float]:
-        return 0.5, 1.0, 0.03
+    def weights(self, dim: int) -> Weights:
+        return Weights({"none": 1, "enriched": 1}, 0.03, averaging=0.5, jumps=2)
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         tests, basis = HctSpace(problem, energy), lagrange(2, 2)

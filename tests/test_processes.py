@@ -1,0 +1,55 @@
+"""What needs processes of its own: several ranks, long runs, jobs that share a cache."""
+
+import subprocess
+
+import pytest
+from support import environment, python_command, run_python
+
+# MPICH's idle ranks spin. This lets more ranks than cores take turns.
+CROWDED = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+
+
+@pytest.mark.parametrize(
+    ("ranks", "selection"), [(2, "test"), (3, "test"), (6, "same_on_any_number or one_cell")]
+)
+def test_suite_on_several_ranks(ranks, selection):
+    options = "-q", "-p", "no:cacheprovider", "-m", "mpi", "-k", selection, "--timeout", "200"
+    done = run_python("-m", "pytest", *options, ranks=ranks, **CROWDED)
+    assert done.stdout.count(" passed") == ranks
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_cycles_exhaust_no_communicators(ranks):
+    """A cycle makes about 30 communicators, and MPICH has 2,048."""
+    done = run_python("benchmarks/endurance.py", 150, ranks=ranks, **CROWDED)
+    assert "150 cycles" in done.stdout
+
+
+def test_two_jobs_share_an_empty_cache(tmp_path):
+    script = (
+        "import dolfinx_qoest as qo, dolfinx, ufl; from mpi4py import MPI;"
+        "mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8);"
+        "problem = qo.Poisson(mesh, qo.FormLoad(lambda v: v * ufl.dx));"
+        "print(qo.solve(problem, qo.InteriorPenalty(2)).evaluate([(0.5, 0.5)])[0])"
+    )
+    variables = environment(XDG_CACHE_HOME=str(tmp_path))
+    jobs = [
+        subprocess.Popen(python_command("-c", script), env=variables, stdout=subprocess.PIPE)
+        for _ in range(2)
+    ]
+    values = [float(job.communicate(timeout=200)[0]) for job in jobs]
+    assert values == pytest.approx([0.0736713533] * 2, rel=1e-3)
+    assert list(tmp_path.glob("fenics/*.so"))
+
+
+@pytest.mark.parametrize(
+    ("preparation", "message"),
+    [
+        ("import sys; sys.modules['dolfinx'] = None", "needs DOLFINx 0.11"),
+        ("import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.9.0'", "0.9.0 is not supported"),
+    ],
+)
+def test_import_says_how_to_get_dolfinx(preparation, message):
+    done = run_python("-c", f"{preparation}; import dolfinx_qoest", status=1)
+    assert message in done.stderr
+    assert "conda install" in done.stderr
