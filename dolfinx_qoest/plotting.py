@@ -61,8 +61,8 @@ def _draw(
     if not values.size:
         ax.triplot(x, y, triangles, **style)
     else:
-        shading: Any = "flat" if values.ndim == 1 else "gouraud"
-        colours = ax.tripcolor(x, y, triangles, values.ravel(), shading=shading, **style)
+        style["shading"] = "flat" if values.ndim == 1 else "gouraud"
+        colours = ax.tripcolor(x, y, values.ravel(), triangles=triangles, **style)
         ax.figure.colorbar(colours, ax=ax, shrink=0.8)
     ax.set(aspect="equal", title=title if grid.dim == 2 else f"{title} (slice)")
     ax.margins(0)

@@ -50,8 +50,9 @@ def test_adaptive_refinement_is_optimal(residual):
 )
 def test_other_positions_of_the_line(position, marking):
     problem, exact = EXAMPLES["line-load"](COMM, position)
-    history = qo.adapt(problem, CR, max_cells=20_000, marking=marking, exact=exact).history
-    assert rate(history, 4) == pytest.approx(0.5, abs=0.06)
+    history = qo.adapt(problem, CR, max_cells=100_000, marking=marking, exact=exact).history
+    # From level to level the rate swings with the line's position in the smallest cells.
+    assert rate(history, 6) == pytest.approx(0.5, abs=0.06)
 
 
 def test_square_under_uniform_load():

@@ -98,7 +98,7 @@ class Checkpoint:
             for number, level in enumerate(levels):
                 if list(map(_checksum, self._files(number))) != level["checksums"]:
                     raise self._refusal(f"is damaged: the files of level {number} have changed")
-                known = {k: math.nan if v is None else v for k, v in level["figures"].items()}
+                known: Any = {k: math.nan if v is None else v for k, v in level["figures"].items()}
                 figures.append(Level(**known))
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from error

@@ -24,7 +24,7 @@ def _bulk_threshold(comm: MPI.Comm, squares: Array, fraction: float) -> float:
     for shift in range(55, -2, -8):
         candidates = low + (np.arange(256) << max(shift, 0))
         sums = combined(comm, tails[np.searchsorted(ordered.view(np.int64), candidates)])
-        low = candidates[max(np.count_nonzero(sums >= goal) - 1, 0)]
+        low = candidates[max(int(np.sum(sums >= goal)) - 1, 0)]
     return float(np.int64(low).view(np.float64))
 
 

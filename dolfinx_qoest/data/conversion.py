@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import dolfinx
 import numpy.typing as npt
@@ -22,7 +22,9 @@ from .datum import Datum, Formula, Sum, Uniform
 from .expression import Expression
 from .tape import Tape
 
-DatumLike = npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], Any] | Mapping[int, Any] | Datum
+DatumLike: TypeAlias = (
+    npt.ArrayLike | ufl.core.expr.Expr | Callable[[Array], Any] | Mapping[int, Any] | Datum
+)
 
 
 def as_datum(value: DatumLike) -> Datum:

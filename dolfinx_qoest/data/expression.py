@@ -102,8 +102,8 @@ class Expression(Datum):
             if isinstance(terminal, dolfinx.fem.Constant):
                 return terminal.value[component]
             if isinstance(terminal, nodes.Coefficient):
-                return derivatives(terminal, order)[(..., *component)]
-            return _geometry(terminal, at)[(..., *(component or (0,)))]
+                return derivatives(terminal, order).T[component[::-1]].T
+            return _geometry(terminal, at)[..., component[0] if component else 0]
 
         results = self._tape.run(leaf_values)
         return np.stack([np.broadcast_to(part, at.weights.shape) for part in results], axis=2)

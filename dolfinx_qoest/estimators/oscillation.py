@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..loads import Integrals
+from ..loads import Integrals, as_volume_load
 from ..methods import Discretization
 from .densities import Densities, Pair
 from .residual import star_indicators
@@ -29,7 +29,7 @@ def patch(discrete: Discretization, pair: Pair, enrichment: int) -> Array:
 
 def classical(discrete: Discretization, pair: Pair, enrichment: int) -> Array:
     """`h^2m |f - Pi f|^2` for a load in L^2, where `Pi` projects onto the cell densities."""
-    load = discrete.problem.load.as_volume_load() + discrete.problem.boundary_load
+    load = as_volume_load(discrete.problem.load) + discrete.problem.boundary_load
     return _bound(load.integrate(discrete.energy, discrete.tests.basis, discrete.degree), pair)
 
 

@@ -6,6 +6,7 @@ from ..arrays import Array, reduce_short
 from ..elements.basis import Basis
 from ..linalg.spaces import Space
 from ..linalg.stars import star_norms
+from ..loads import as_volume_load
 from ..methods import Discretization
 from ..methods.system import energy_blocks
 from .densities import Densities, Functional, Pair
@@ -91,7 +92,7 @@ def standard(discrete: Discretization, function: Array) -> Array:
 
 def classical_simplified(discrete: Discretization, function: Array) -> Array:
     """`h^2 |f|^2`, for a load `f` in L^2."""
-    load = discrete.problem.load.as_volume_load()
+    load = as_volume_load(discrete.problem.load)
     return load.integrate(discrete.energy, discrete.tests.cell_bubbles, 1).skeleton_surrogate
 
 

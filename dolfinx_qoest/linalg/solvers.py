@@ -133,7 +133,9 @@ def _krylov_options(symmetric: bool) -> dict[str, Any]:
 
 def is_positive_definite(system: System) -> bool:
     """Count the negative pivots of a symmetric matrix's factorization."""
-    with _configured(system, _direct_options(system) | {"mat_mumps_icntl_13": 1}) as ksp:
+    # MUMPS counts only without ScaLAPACK, and if it looks out for pivots that are exactly 0.
+    counting = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
+    with _configured(system, _direct_options(system) | counting) as ksp:
         ksp.setUp()
         if ksp.pc.getFailedReason():
             return False

@@ -1,10 +1,10 @@
 """Loads. Each answers one question: what are its values on a given basis?"""
 
 from .forms import FormLoad
-from .load import Combination, Integrals, Load
+from .load import Combination, Integrals, Load, as_load
 from .points import PointLoad
 from .sheets import BoundaryLoad, FacetLoad, LineLoad, SurfaceLoad
-from .volume import FluxLoad, MomentLoad, VolumeLoad, as_load
+from .volume import FluxLoad, MomentLoad, VolumeLoad, as_volume_load
 
 __all__ = [
     "BoundaryLoad",
@@ -20,4 +20,5 @@ __all__ = [
     "SurfaceLoad",
     "VolumeLoad",
     "as_load",
+    "as_volume_load",
 ]

@@ -22,7 +22,7 @@ from ..geometry.tags import Domain
 from ..geometry.transfer import Transfer
 from ..parallel import anywhere
 from .assembly import assemble_moments
-from .load import Integrals, Load, surrogate_scale
+from .load import Integrals, Load, as_load, surrogate_scale
 
 # How many derivatives of the test function a kind of integral costs, beyond those that it takes.
 TRACE_COST = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "vertex": 2}
@@ -85,7 +85,7 @@ class FormLoad(Load):
         if not isinstance(form, ufl.Form):
             element = basix.ufl.element("P", mesh.basix_cell(), 2)
             form = form(ufl.TestFunction(ufl.FunctionSpace(mesh.ufl_domain(), element)))
-        arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+        arguments = form.arguments() if isinstance(form, ufl.Form) else []
         if len(arguments) != 1 or arguments[0].ufl_shape:
             raise QoestError(
                 "A FormLoad needs a UFL form with one scalar test function, and no more."
@@ -166,3 +166,6 @@ class FormLoad(Load):
             norms = energy.squared_dual_norms(unseen, rich @ unseen.coefficients[0])
             surrogates.append(surrogate_scale(order, order) * norms)
         return Integrals(assemble_moments(grid, form, basis), *surrogates)
+
+
+as_load.register(ufl.Form, FormLoad)

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import singledispatch
 from numbers import Real
 from typing import Any
 
@@ -63,23 +64,14 @@ class Load(ABC):
         """Return the same load on the refined mesh. Collective."""
         raise QoestError(f"A {type(self).__name__} belongs to one mesh, and cannot be refined.")
 
-    def as_volume_load(self) -> Load:
-        """Return the load as one density in L^2."""
-        from .volume import VolumeLoad  # it derives from this class
-
-        datum, degree = self.density()
-        return VolumeLoad(datum, quadrature_degree=degree)
-
     def density(self) -> tuple[Datum, int | None]:
-        """Return that density, and the quadrature degree asked for, if any."""
+        """Return the load as one density in L^2, and the quadrature degree asked for, if any."""
         raise QoestError(
             f"A {type(self).__name__} is not in L^2, where the classical estimators need it. "
             "Use the default estimator, or give a VolumeLoad."
         )
 
     def __add__(self, other: Any) -> Load:
-        from .volume import as_load  # VolumeLoad derives from this class
-
         return Combination([(1.0, self), (1.0, as_load(other))])
 
     __radd__ = __add__
@@ -107,6 +99,15 @@ class Load(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(...)"
+
+
+@singledispatch
+def as_load(value: Any) -> Load:
+    """Take a load as it is. Each kind of load registers the plain values that stand for it."""
+    raise NotImplementedError
+
+
+as_load.register(Load, lambda load: load)
 
 
 class Combination(Load):

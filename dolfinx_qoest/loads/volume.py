@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-import ufl
 
 from ..arrays import Array, sum_by
 from ..data import Datum, DatumLike, as_datum
@@ -17,8 +16,7 @@ from ..geometry.quadrature import Quadrature, cell_quadratures
 from ..geometry.tags import Domain
 from ..geometry.transfer import Transfer
 from ..parallel import collective
-from .forms import FormLoad
-from .load import Integrals, Load, check_quadrature_degree, rule_degree, surrogate_scale
+from .load import Integrals, Load, as_load, check_quadrature_degree, rule_degree, surrogate_scale
 
 
 def _without_projection(at: Quadrature, values: Array, degree: int) -> Array:
@@ -126,8 +124,10 @@ class MomentLoad(CellLoad):
         super().__init__(tensor, quadrature_degree)
 
 
-def as_load(value: Any) -> Load:
-    """Take a load as it is, a UFL form as a `FormLoad`, and any datum as a `VolumeLoad`."""
-    if isinstance(value, Load):
-        return value
-    return FormLoad(value) if isinstance(value, ufl.Form) else VolumeLoad(value)
+as_load.register(object, VolumeLoad)
+
+
+def as_volume_load(load: Load) -> VolumeLoad:
+    """Return a sum of loads as one density in L^2, or refuse it."""
+    datum, degree = load.density()
+    return VolumeLoad(datum, quadrature_degree=degree)

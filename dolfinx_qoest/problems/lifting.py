@@ -26,9 +26,8 @@ def _interpolate(problem: Problem, degree: int) -> tuple[Array, Array]:
                 points = np.delete(nodes[on_facet], facet, axis=1)
                 if len(pieces):
                     at = Quadrature.on_pieces(grid, pieces, points, np.ones(len(points)))
-                    sums[pieces.cells[:, None], on_facet] += datum.sample(problem.domain, at)[
-                        ..., 0
-                    ]
+                    values = datum.sample(problem.domain, at)[..., 0]
+                    sums[pieces.cells[:, None], on_facet] += values
                     counts[pieces.cells[:, None], on_facet] += 1
     return space.share(sums) / np.maximum(space.share(counts), 1), space.fixed
 
