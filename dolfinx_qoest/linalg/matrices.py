@@ -42,7 +42,12 @@ def assemble(stack: ExitStack, space: Space, columns: Array, blocks: Blocks) -> 
     matrix.setPreallocationNNZ([b.astype(PETSc.IntType) if len(b) else 0 for b in bounds])
     matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
     fill(matrix, rows.indices, columns, blocks)
-    return matrix
+    usage = matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)
+    if usage["nz_used"] > 0.8 * usage["nz_allocated"]:
+        return matrix
+    compact = owned_by(stack, matrix.duplicate(copy=True))  # only a copy frees the spare room
+    matrix.destroy()
+    return compact
 
 
 def embedding(stack: ExitStack, coarse: Space, fine: Space) -> Any:
