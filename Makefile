@@ -1,0 +1,38 @@
+# Each target first has bootstrap.sh make .venv, with the extra that it needs.
+BIN := $(CURDIR)/.venv/bin
+export PATH := $(BIN):$(PATH)
+export OMP_NUM_THREADS ?= 1
+export OPENBLAS_NUM_THREADS ?= 1
+# All runs here are on one machine, and probing for other transports can crash UCX.
+export UCX_TLS ?= self,sm,tcp
+
+.PHONY: demo test lint docs gallery bench
+
+demo:
+	@./bootstrap.sh
+	.venv/bin/qoest run line-load --estimator simplified --out out
+
+test:
+	@./bootstrap.sh test
+	.venv/bin/python -m pytest -q -n 2 --dist worksteal
+
+lint:
+	@./bootstrap.sh dev
+	.venv/bin/ruff check
+	.venv/bin/ruff format --check
+	.venv/bin/mypy
+	.venv/bin/lint-imports
+	.venv/bin/hadolint docker/Dockerfile
+
+docs:
+	@./bootstrap.sh dev
+	.venv/bin/mkdocs build --strict
+
+gallery:
+	@./bootstrap.sh demos
+	cd docs/pictures && for demo in ../../demos/*.py; do "$(BIN)/python" $$demo || exit; done
+	rm -rf docs/pictures/*.pvd docs/pictures/*.pvtu docs/pictures/*.vtu
+
+bench:
+	@./bootstrap.sh bench
+	.venv/bin/python benchmarks/speed.py
