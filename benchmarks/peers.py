@@ -1,7 +1,7 @@
 """Classical solves by other libraries. Each function makes a mesh and returns the work to time.
 
 All solve for the load 1 with zero boundary values, to the same relative tolerance as we do, and
-return the integral or the maximum of the solution, which the driver compares with ours.
+return the solution's maximum, which the driver compares with ours.
 """
 
 from mpi4py import MPI
@@ -17,6 +17,8 @@ PETSC_SOLVERS = {
     "gamg": _CG,
     "gamg-sor": _CG | _SOR | {"pc_gamg_threshold": 0.01},
     "mumps-amf": _MUMPS | {"mat_mumps_icntl_7": 2},
+    "mumps-blr": _MUMPS
+    | {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 2e-16},
     "mumps-metis": _MUMPS | {"mat_mumps_icntl_7": 5},
 }
 
@@ -97,6 +99,9 @@ def scikit_fem(n, method, solver):
             form = skfem.BilinearForm(lambda u, v, _: ddot(dd(u), dd(v)))
         system = form.assemble(basis), unit_load.assemble(basis)
         matrix, right, solution, free = skfem.condense(*system, D=basis.get_dofs())
+        if solver == "default":
+            solution[free] = skfem.solve(matrix, right)
+            return {"peak": solution[basis.nodal_dofs].max()}
         if solver == "superlu":
             options = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
             factors = scipy.sparse.linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", **options)

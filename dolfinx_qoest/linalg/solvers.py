@@ -23,6 +23,8 @@ MAX_ITERATIONS = 300
 MAX_CORRECTIONS = 40
 # A solution passes if its scaled residual is below this fraction of its energy norm.
 ACCEPTED_RESIDUAL = 1e-7
+# From this many entries on, it pays to compress the factors' blocks, at the level of rounding.
+COMPRESSED_ENTRIES = 5_000_000
 
 _prefixes = (f"qoest{number}_" for number in itertools.count())
 
@@ -123,6 +125,8 @@ def _direct_options(system: System) -> dict[str, Any]:
         ordering = 2 if system.dim == 2 else 7  # in 2D, METIS costs more time than it saves
         options["pc_factor_mat_solver_type"] = "mumps"
         options |= {"mat_mumps_icntl_7": ordering, "mat_mumps_icntl_14": 100}
+        if system.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"] > COMPRESSED_ENTRIES:
+            options |= {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": EPSILON}
     return options
 
 

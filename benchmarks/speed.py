@@ -1,0 +1,157 @@
+"""Measures the targets for speed and memory, and prints them as the rows of a table.
+
+Usage: [ROUNDS=3] python benchmarks/speed.py [part ...]
+"""
+
+import math
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+from dataclasses import replace
+
+from measure import ONE_THREAD, ROUNDS, Job, fastest, medians
+from peers import PETSC_SOLVERS
+
+# Each case's cells along a side, and its options. All but the first two have 500,000 dofs.
+CASES = {
+    "CR, 1,048,352 triangles": (724, {"method": "cr"}),
+    "CR, 511,104 tetrahedra": (44, {"method": "cr", "dim": 3}),
+    "SIP of degree 1": (289, {"method": "sip"}),
+    "SIP of degree 2": (204, {"method": "sip", "degree": 2}),
+    "SIP of degree 3": (158, {"method": "sip", "degree": 3}),
+    "C0IP": (353, {"method": "c0ip"}),
+    "Morley, 131,072 triangles": (256, {"method": "morley"}),
+}
+MILLION, *OTHERS, MORLEY = CASES
+
+FIRST_USE = """
+from mpi4py import MPI
+import time, dolfinx, dolfinx.fem.petsc
+start = time.perf_counter()
+import dolfinx_qoest as qo
+mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8)
+load = qo.VolumeLoad(1.0) + qo.LineLoad([(0.2, 0.1), (0.7, 0.9)])
+qo.estimate(qo.solve(qo.Poisson(mesh, load), qo.CrouzeixRaviart()))
+print(time.perf_counter() - start)
+"""
+
+
+def row(work, measured, figure, at_most=math.inf, at_least=0):
+    target = f"at least {at_least}" if at_least else f"at most {at_most}"
+    verdict = "met" if at_least <= figure <= at_most else "**missed**"
+    print(f"| {work} | {measured} | {figure:.2f} | {target} | {verdict} |", flush=True)
+
+
+def ratio(work, first, second, unit="s", **target):
+    digits = 2 if unit == "s" else 0
+    row(work, f"{first:.{digits}f} / {second:.{digits}f} {unit}", first / second, **target)
+
+
+def peer(function, case, solver):
+    n, options = CASES[case]
+    return Job(f"peers.{function}", n, options | {"solver": solver})
+
+
+def race(case, peers, target):
+    ours, *theirs = medians(Job("workloads.ours", *CASES[case]), *peers)
+    best = min(theirs, key=lambda run: run["seconds"])
+    if not math.isclose(ours["peak"], best["peak"], rel_tol=1e-2):
+        sys.exit(f"{case}: the solutions differ, with maxima {ours['peak']} and {best['peak']}.")
+    name = peers[theirs.index(best)]
+    ratio(f"{case}, against {name}", ours["seconds"], best["seconds"], at_most=target)
+
+
+def crouzeix_raviart():
+    peers = [peer("scikit_fem", MILLION, s) for s in ("ruge_stuben", "smoothed_aggregation")]
+    peers += [peer("plain_dolfinx", MILLION, solver) for solver in PETSC_SOLVERS]
+    race(MILLION, fastest([*peers, Job("peers.ngsolve_cholesky", CASES[MILLION][0])]), 1.0)
+
+
+def other_methods():
+    for case in OTHERS:
+        solvers = [s for s in PETSC_SOLVERS if case != "C0IP" or s.startswith("mumps")]
+        race(case, fastest([peer("plain_dolfinx", case, solver) for solver in solvers]), 1.0)
+
+
+def morley():
+    for solver in ("superlu", "default"):
+        race(MORLEY, [peer("scikit_fem", MORLEY, solver)], 0.1)
+
+
+def shares():
+    for case, arguments in CASES.items():
+        (run,) = medians(Job("workloads.shares", *arguments))
+        row(f"Share of smoothing and estimate: {case}", "", run["share"], at_most=0.3)
+
+
+def adaptivity():
+    (run,) = medians(Job("workloads.adaptive_run", 600_000))
+    work = f"Adaptive run to {run['cells']:,} cells, against its last mesh"
+    ratio(work, run["whole"], run["last"], at_most=4)
+    jobs = (Job("workloads.to_error", 1 / 3.2e-3, {"marking": m}) for m in ("uniform", "doerfler"))
+    uniform, adaptive = medians(*jobs)
+    work = f"To the error 3.2e-3: uniform ({uniform['cells']:,} cells) against adaptive"
+    ratio(f"{work} ({adaptive['cells']:,})", uniform["seconds"], adaptive["seconds"], at_least=10)
+
+
+def growth():
+    pairs = {"cells": [Job("workloads.ours", n, {"method": "cr"}) for n in (724, 229)]}
+    for kind in ("segments", "points"):
+        pairs[kind] = [Job("workloads.many_pieces", n, {"kind": kind}) for n in (10**6, 10**5)]
+    for kind, jobs in pairs.items():
+        large, small = medians(*jobs)
+        work = f"A million {kind} against 100,000"
+        ratio(f"{work}: time", large["seconds"], small["seconds"], at_most=12)
+        ratio(f"{work}: memory", large["memory"], small["memory"], "MiB", at_most=12)
+
+
+def memory_and_two_ranks():
+    jobs = Job("workloads.ours", *CASES[MILLION]), peer("plain_dolfinx", MILLION, "gamg")
+    ours, plain, *halved = medians(*jobs, *(replace(job, ranks=2) for job in jobs))
+    ratio(
+        "Peak memory, against DOLFINx with GAMG",
+        ours["memory"],
+        plain["memory"],
+        "MiB",
+        at_most=1.25,
+    )
+    gains = [
+        one["seconds"] / two["seconds"] for one, two in zip((ours, plain), halved, strict=True)
+    ]
+    measured = "{:.2f} / {:.2f}".format(*gains)
+    row("Speed-up on 2 ranks, against DOLFINx's", measured, gains[0] / gains[1], at_least=0.9)
+
+
+def first_use():
+    cold, warm = [], []
+    for _ in range(ROUNDS):
+        with tempfile.TemporaryDirectory() as cache:
+            variables = os.environ | ONE_THREAD | {"XDG_CACHE_HOME": cache}
+            for times in (cold, warm):
+                command = [sys.executable, "-c", FIRST_USE]
+                times.append(float(subprocess.check_output(command, env=variables)))
+    for name, times, limit in (("warm", warm, 1), ("cold", cold, 15)):
+        work = f"Seconds for import, small solve and estimate, {name} cache"
+        row(work, "", statistics.median(times), at_most=limit)
+
+
+PARTS = (
+    crouzeix_raviart,
+    other_methods,
+    morley,
+    shares,
+    adaptivity,
+    growth,
+    memory_and_two_ranks,
+    first_use,
+)
+
+if __name__ == "__main__":
+    known = {part.__name__: part for part in PARTS}
+    if not set(sys.argv[1:]) <= known.keys():
+        sys.exit(f"The parts are: {', '.join(known)}.")
+    print("| Work | Measured | Figure | Target | |\n|---|---|---|---|---|")
+    for name in sys.argv[1:] or known:
+        known[name]()
