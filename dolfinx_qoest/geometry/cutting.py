@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, lengths
+from ..arrays import Array, batches, lengths
 from ..elements.simplex import facet_corners
 from .grid import Grid, barycentric_gradients, edge_lengths, scaled_normals
 from .pieces import Pieces
@@ -42,10 +42,10 @@ class Sheet:
 
     def coordinates(self, sources: Array, points: Array) -> Array:
         """Return the barycentric coordinates, in `sources`, of the points' projections."""
-        corners = self.simplices - self.simplices[:, :1]
-        apex = (self.normals * self.widths[:, None])[:, None]
-        gradients = barycentric_gradients(np.hstack([corners, apex]))[0][sources, 1:-1]
-        later = (points - self.simplices[sources, :1]) @ gradients.transpose(0, 2, 1)
+        corners = self.simplices[sources]
+        apex = (self.normals[sources] * self.widths[sources, None])[:, None]
+        gradients = barycentric_gradients(np.hstack([corners - corners[:, :1], apex]))[0][:, 1:-1]
+        later = (points - corners[:, :1]) @ gradients.transpose(0, 2, 1)
         return np.concatenate([1 - later.sum(axis=2, keepdims=True), later], axis=2)
 
 
@@ -65,9 +65,8 @@ def _slice_cells(grid: Grid, cells: Array, distances: Array) -> Pieces:
     )
 
 
-def cut(grid: Grid, sheet: Sheet) -> Pieces:
-    """Return the parts of a sheet in this rank's cells. Their `sources` index the sheet."""
-    sources, cells = grid.boxes.query(sheet.simplices, 4 * sheet.rounding, sheet.normals)
+def _intersect(grid: Grid, sheet: Sheet, sources: Array, cells: Array) -> Pieces:
+    """Intersect the simplex `sources[i]` with the cell `cells[i]`."""
     pieces = _slice_cells(grid, cells, sheet.distances(sources, grid.corners[cells]))
     coordinates = sheet.coordinates(sources, grid.corners[cells])
     for side in range(grid.dim):
@@ -83,3 +82,10 @@ def cut(grid: Grid, sheet: Sheet) -> Pieces:
     )
     crumb = sheet.rounding[sources] * reach ** (grid.dim - 2) / math.factorial(grid.dim + 1)
     return replace(pieces, measures=measures, sources=sources)[measures > crumb]
+
+
+def cut(grid: Grid, sheet: Sheet) -> Pieces:
+    """Return the parts of a sheet in this rank's cells. Their `sources` index the sheet."""
+    sources, cells = grid.boxes.query(sheet.simplices, 4 * sheet.rounding, sheet.normals)
+    chunks = list(batches(len(cells), 16)) or [slice(0)]
+    return Pieces.join(*(_intersect(grid, sheet, sources[some], cells[some]) for some in chunks))

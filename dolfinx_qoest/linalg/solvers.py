@@ -104,10 +104,10 @@ def _configured(system: System, options: Mapping[str, Any]) -> Iterator[Any]:
 
 
 def _run(ksp: Any, right: Array) -> Array:
+    solution = np.zeros_like(right)
     with ExitStack() as stack:
-        solution, vector = (owned_by(stack, v) for v in ksp.getOperators()[0].createVecs())
-        vector.array_w[:] = right
-        ksp.solve(vector, solution)
+        views = (PETSc.Vec().createWithArray(values, comm=ksp.comm) for values in (right, solution))
+        ksp.solve(*(owned_by(stack, view) for view in views))
         if (code := ksp.getConvergedReason()) <= 0:
             names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
             raise SolverError(
@@ -115,7 +115,7 @@ def _run(ksp: Any, right: Array) -> Array:
                 "iterations. Leave out petsc_options, or choose a direct solver with "
                 "{'ksp_type': 'preonly', 'pc_type': 'lu'}."
             )
-        return solution.array_r.copy()
+    return solution
 
 
 def _direct_options(system: System) -> dict[str, Any]:
@@ -182,9 +182,10 @@ def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[
             ksp.pc.getMGSmoother(level).setOperators(matrix)
         solution, iterations = _run(ksp, right), ksp.getIterationNumber()
         loose = ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and "ksp_rtol" in options
+    norm, residual = math.sqrt(abs(total(system.comm, solution * right))), system.residual(solution)
+    with ExitStack() as stack:
         diagonal = np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
-    norm = math.sqrt(abs(total(system.comm, solution * right)))
-    defect = math.sqrt(total(system.comm, system.residual(solution) ** 2 / diagonal))
+    defect = math.sqrt(total(system.comm, residual**2 / diagonal))
     noise = 100 * EPSILON * math.sqrt(total(system.comm, solution**2 * diagonal))
     if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):
         raise SolverError(

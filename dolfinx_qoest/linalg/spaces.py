@@ -67,17 +67,27 @@ class Space:
         shape = self.grid.size, self.grid.entity_count(dim), self.layout[dim]
         return values[:, self.columns[dim]].reshape(shape)
 
+    def _collect(self, values: Array) -> dict[int, Array]:
+        return {dim: self.grid.collect(dim, self.by_entity(values, dim)) for dim in self.columns}
+
+    def _distribute(self, values: dict[int, Array]) -> Array:
+        parts = [flatten(values[dim].take(self.grid.entities(dim), axis=0)) for dim in values]
+        return np.hstack(parts) if len(parts) > 1 else parts[0]
+
     def share(self, values: Array) -> Array:
         """Give each dof the sum of its values in all cells."""
-        parts = [flatten(self.grid.share(dim, self.by_entity(values, dim))) for dim in self.columns]
-        return np.hstack(parts) if len(parts) > 1 else parts[0]
+        return self._distribute(self._collect(values))
 
     def averaging(self, weights: Array) -> Operator:
         """Return the weighted mean over the cells at each dof, and 0 at the fixed ones."""
         spread = weights[:, None] if weights.ndim == 1 else weights
-        totals = self.share(np.broadcast_to(spread, self.fixed.shape))
-        factors = np.divide(1, totals, out=np.zeros_like(totals), where=~self.fixed)
-        return scaling(factors) @ symmetric(self.share) @ scaling(spread)
+        totals = self._collect(np.where(self.fixed, np.inf, spread))  # so fixed dofs get 0
+
+        def normalized_sum(values: Array) -> Array:
+            sums = self._collect(values)
+            return self._distribute({dim: sums[dim] / totals[dim] for dim in sums})
+
+        return symmetric(normalized_sum) @ scaling(spread)
 
     @property
     def from_basis(self) -> Operator:
@@ -106,7 +116,8 @@ class Numbering:
             halo = grid.halo(dim)
             free = np.zeros((halo.size, space.layout[dim]), np.int8)
             free[grid.entities(dim)] = ~space.by_entity(space.fixed, dim)
-            self._free[dim] = np.flatnonzero(halo.combine(free, np.maximum)[: halo.owned])
+            owned = halo.combine(free, np.maximum)[: halo.owned]
+            self._free[dim] = np.flatnonzero(owned).astype(PETSc.IntType)
         self.owned = sum(map(len, self._free.values()))
         starts = offsets(grid.comm, self.owned)
         self.start, self.size = int(starts[grid.comm.rank]), int(starts[-1])
