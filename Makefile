@@ -36,3 +36,4 @@ gallery:
 bench:
 	@./bootstrap.sh bench
 	.venv/bin/python benchmarks/speed.py
+	.venv/bin/python benchmarks/ranks.py

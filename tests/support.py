@@ -10,6 +10,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 
 import dolfinx_qoest as qo
@@ -144,6 +145,17 @@ def rate(history, levels=3):
 def figures(history):
     names = "cells", "dofs", "estimate", "nonconformity", "residual", "oscillation"
     return np.array([history.column(name) for name in names])
+
+
+def import_gmsh():
+    """Gmsh's wheel needs system libraries such as libGLU, which a bare machine lacks."""
+    try:
+        import gmsh
+    except OSError as error:
+        if os.environ.get("CI"):
+            raise
+        pytest.skip(f"Gmsh does not load: {error}")
+    return gmsh
 
 
 def python_command(*arguments, ranks=1):

@@ -19,6 +19,7 @@ from support import (
     box,
     box_arrays,
     half_tags,
+    import_gmsh,
     mesh_from,
     name_of,
     plane,
@@ -217,8 +218,7 @@ def test_each_component_needs_its_own_support():
 
 @pytest.mark.mpi
 def test_gmsh_model_with_a_hole_through_xdmf(shared_path):
-    import gmsh
-
+    gmsh = import_gmsh()
     gmsh.initialize(interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     shapes = gmsh.model.occ
