@@ -49,7 +49,7 @@ def medians(*jobs):
     ]
 
 
-def fastest(jobs, keep=2):
+def fastest(jobs):
     """Try each job once, and return the best. Those that fall far behind are cut short."""
     seconds, patience = {}, None
     for index, job in enumerate(jobs):
@@ -59,8 +59,7 @@ def fastest(jobs, keep=2):
         except subprocess.TimeoutExpired:
             continue
         patience = min(patience or float("inf"), 15 + 2 * (time.perf_counter() - start))
-    close = [index for index in seconds if seconds[index] < 1.3 * min(seconds.values())]
-    return [jobs[index] for index in sorted(close, key=seconds.get)[:keep]]
+    return jobs[min(seconds, key=seconds.get)]
 
 
 def _main(function, n, options):

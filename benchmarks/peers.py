@@ -13,12 +13,12 @@ TOLERANCE = 1e-10
 _CG = {"ksp_type": "cg", "ksp_rtol": TOLERANCE, "ksp_max_it": 1000, "pc_type": "gamg"}
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 _MUMPS = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
+_BLOCK_LOW_RANK = {"mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 2e-16}
 PETSC_SOLVERS = {
     "gamg": _CG,
     "gamg-sor": _CG | _SOR | {"pc_gamg_threshold": 0.01},
+    "mumps-blr": _MUMPS | {"mat_mumps_icntl_7": 2} | _BLOCK_LOW_RANK,
     "mumps-amf": _MUMPS | {"mat_mumps_icntl_7": 2},
-    "mumps-blr": _MUMPS
-    | {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_35": 2, "mat_mumps_cntl_7": 2e-16},
     "mumps-metis": _MUMPS | {"mat_mumps_icntl_7": 5},
 }
 

@@ -56,28 +56,34 @@ def peer(function, case, solver):
 
 def race(case, peers, target):
     ours, *theirs = medians(Job("workloads.ours", *CASES[case]), *peers)
-    best = min(theirs, key=lambda run: run["seconds"])
-    if not math.isclose(ours["peak"], best["peak"], rel_tol=1e-2):
-        sys.exit(f"{case}: the solutions differ, with maxima {ours['peak']} and {best['peak']}.")
-    name = peers[theirs.index(best)]
-    ratio(f"{case}, against {name}", ours["seconds"], best["seconds"], at_most=target)
+    for name, run in zip(peers, theirs, strict=True):
+        if not math.isclose(ours["peak"], run["peak"], rel_tol=1e-2):
+            sys.exit(f"{case}: our maximum is {ours['peak']}, and that of {name} {run['peak']}.")
+        ratio(f"{case}, against {name}", ours["seconds"], run["seconds"], at_most=target)
+
+
+def dolfinx_peers(case):
+    """Return plain DOLFINx's best iterative and best direct solver, where each has a chance."""
+    kinds = {"C0IP": ["mumps"], "CR, 511,104 tetrahedra": ["gamg"]}.get(case, ["gamg", "mumps"])
+    return [
+        fastest([peer("plain_dolfinx", case, s) for s in PETSC_SOLVERS if s.startswith(kind)])
+        for kind in kinds
+    ]
 
 
 def crouzeix_raviart():
-    peers = [peer("scikit_fem", MILLION, s) for s in ("ruge_stuben", "smoothed_aggregation")]
-    peers += [peer("plain_dolfinx", MILLION, solver) for solver in PETSC_SOLVERS]
-    race(MILLION, fastest([*peers, Job("peers.ngsolve_cholesky", CASES[MILLION][0])]), 1.0)
+    pyamg = [peer("scikit_fem", MILLION, s) for s in ("ruge_stuben", "smoothed_aggregation")]
+    ngsolve = Job("peers.ngsolve_cholesky", CASES[MILLION][0])
+    race(MILLION, [*dolfinx_peers(MILLION), fastest(pyamg), ngsolve], 1.0)
 
 
 def other_methods():
     for case in OTHERS:
-        solvers = [s for s in PETSC_SOLVERS if case != "C0IP" or s.startswith("mumps")]
-        race(case, fastest([peer("plain_dolfinx", case, solver) for solver in solvers]), 1.0)
+        race(case, dolfinx_peers(case), 1.0)
 
 
 def morley():
-    for solver in ("superlu", "default"):
-        race(MORLEY, [peer("scikit_fem", MORLEY, solver)], 0.1)
+    race(MORLEY, [peer("scikit_fem", MORLEY, solver) for solver in ("default", "superlu")], 0.1)
 
 
 def shares():

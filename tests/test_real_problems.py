@@ -20,6 +20,7 @@ from support import (
     box_arrays,
     half_tags,
     import_gmsh,
+    largest,
     mesh_from,
     name_of,
     plane,
@@ -174,6 +175,15 @@ def test_graded_plates_keep_their_accuracy(method):
         if level in (10, 19):
             errors.append(qo.solve(problem, method).energy_error(exact))
     assert errors[1] == pytest.approx(errors[0], 1e-5)
+
+
+@pytest.mark.mpi
+@plate_methods
+def test_compressed_factors_keep_the_accuracy(method, monkeypatch):
+    problem = qo.Plate(box(2, 60), qo.PointLoad((0.3, 0.4)))
+    plain = qo.solve(problem, method)
+    monkeypatch.setattr("dolfinx_qoest.linalg.solvers.COMPRESSED_ENTRIES", 0)
+    assert largest(qo.solve(problem, method).values - plain.values) < 1e-10 * largest(plain.values)
 
 
 @pytest.mark.mpi
