@@ -26,7 +26,7 @@ lint:
 
 docs:
 	@./bootstrap.sh dev
-	.venv/bin/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 .venv/bin/mkdocs build --strict
 
 gallery:
 	@./bootstrap.sh demos

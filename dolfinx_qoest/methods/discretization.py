@@ -26,7 +26,8 @@ class Discretization:
 
     Attributes:
         element: The UFL element of `Solution.u`.
-        penalty: The facet terms that `b` has beyond the broken energy.
+        penalty: The facet terms that `b` has beyond the broken energy. They need a space
+            without a `transform`.
         smoothing: Whether `E` is the smoother, rather than the identity.
         conforming: Whether the space is.
     """
