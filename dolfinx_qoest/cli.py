@@ -53,7 +53,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--oscillation", choices=OSCILLATIONS, help="default: surrogate")
     add("--uniform", type=int, metavar="N", help="refine all cells N times")
     add("--tol", type=float, help="stop once the estimate is at most this")
-    add("--max-cells", type=int, help=f"default: {QUICK_RUN_CELLS:,}, or a million with --tol")
+    add("--max-cells", type=int, help=f"default: {QUICK_RUN_CELLS:,}, or as for adapt with --tol")
     add("--marking", choices=STRATEGIES, help="default: doerfler")
     add("--theta", type=float, default=0.7, help="the marking's parameter (default: 0.7)")
     add("--out", metavar="FOLDER", help="write history.csv, plots and ParaView files there")

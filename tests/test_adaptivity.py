@@ -142,6 +142,13 @@ def test_loop_says_why_it_stopped():
     assert qo.adapt(qo.Poisson(box(2), 0), CR).reason == "rounding"
 
 
+def test_default_limit_short_of_the_tolerance_warns(monkeypatch):
+    monkeypatch.setattr("dolfinx_qoest.adaptivity.loop.DEFAULT_COEFFICIENTS", 1200)
+    with pytest.warns(UserWarning, match="Raise max_cells"):
+        result = qo.adapt(qo.Poisson(box(2), 1), qo.Lagrange(2), tol=1e-9)
+    assert 200 / 4 < result.history[-1].cells <= 200
+
+
 def test_library_is_silent_and_results_describe_themselves(capsys):
     result = qo.adapt(qo.Poisson(box(2), 1), CR, max_steps=1)
     assert capsys.readouterr().out == ""

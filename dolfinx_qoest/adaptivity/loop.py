@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from ..arrays import Array
 from ..data import DatumLike, as_datum
+from ..elements.simplex import polynomial_count
 from ..errors import RoundingError, RoundingWarning, check_integer, check_number
 from ..estimators import Estimate, Estimator, estimate
 from ..estimators.estimator import choose
@@ -26,7 +27,8 @@ from .history import HEADER, History
 from .marking import check_marking, mark
 from .refinement import check_size
 
-DEFAULT_MAX_CELLS = 1_000_000
+# Without `max_cells`, a run stops at this many cellwise coefficients: a few gigabytes of memory.
+DEFAULT_COEFFICIENTS = 6_000_000
 # Below this fraction of the solution's norm, indicators are the linear solver's noise.
 NOISE = 1e-11
 
@@ -184,7 +186,8 @@ def adaptive_steps(
         problem: The problem on its first mesh, which is left as it is.
         method: The method.
         tol: Stop once the estimate is at most this.
-        max_cells: Stop rather than refine to more cells than this; by default a million.
+        max_cells: Stop rather than refine to more cells than this. The default is six million
+            divided by the number of polynomials on a cell: two million triangles for degree 1.
         max_steps: Stop after this many refinements.
         estimator: As for `estimate`.
         theta: As for `mark`.
@@ -203,7 +206,9 @@ def adaptive_steps(
         check_number("tol", tol)
     if isinstance(max_cells, float) and max_cells.is_integer():
         max_cells = int(max_cells)
-    cap = DEFAULT_MAX_CELLS if max_cells is None else check_integer("max_cells", max_cells, 1)
+    if max_cells is None:
+        max_cells = DEFAULT_COEFFICIENTS // polynomial_count(grid.dim, method.degree)
+    cap = check_integer("max_cells", max_cells, 1)
     check_size("max_cells", cap, grid.comm.size)
     store = None
     if checkpoint is not None:
@@ -224,6 +229,11 @@ def adapt(problem: Problem, method: Method, **options: Any) -> Result:
 
     Returns:
         The last level. Check its `converged`, or its `reason`.
+
+    Warns:
+        UserWarning: If the default `max_cells` ends the run short of `tol`.
     """
     (result,) = deque(adaptive_steps(problem, method, **options), maxlen=1)
+    if result.reason == "max_cells" and options.get("tol") and options.get("max_cells") is None:
+        warnings.warn(f"tol is not reached: {result}. Raise max_cells.", stacklevel=2)
     return result
