@@ -33,11 +33,13 @@ find_python() {
 }
 
 build_on_dolfinx() {
-    echo "bootstrap: building on the DOLFINx of $(command -v "$1")"
-    "$1" -m venv .venv || fail "$1 cannot make a venv. Install your system's python3-venv."
+    # By its path, as the name python3 may mean the new .venv once that exists.
+    outer=$(python3 -c 'import sys; print(sys.executable)')
+    echo "bootstrap: building on the DOLFINx of $outer"
+    "$outer" -m venv .venv || fail "$outer cannot make a venv. Install your system's python3-venv."
     # Unlike --system-site-packages, this also sees a DOLFINx that is itself in a venv.
     packages=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$1" -c 'import sys
+    "$outer" -c 'import sys
 for path in filter(None, sys.path): print(f"import site; site.addsitedir({path!a})")' \
         >"$packages/outer-dolfinx.pth"
 }
@@ -66,7 +68,7 @@ fi
 mkdir -p "$state"
 [ -e .venv/.borrowed ] || touch "$state/unfinished"
 if [ ! -e .venv/pyvenv.cfg ]; then
-    if has_dolfinx python3; then build_on_dolfinx python3; else build_for_wheel; fi
+    if has_dolfinx python3; then build_on_dolfinx; else build_for_wheel; fi
 fi
 
 if [ -e "$state/wheel" ]; then
