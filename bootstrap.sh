@@ -39,9 +39,14 @@ build_on_dolfinx() {
     "$outer" -m venv .venv || fail "$outer cannot make a venv. Install your system's python3-venv."
     # Unlike --system-site-packages, this also sees a DOLFINx that is itself in a venv.
     packages=$(.venv/bin/python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
-    "$outer" -c 'import sys
-for path in filter(None, sys.path): print(f"import site; site.addsitedir({path!a})")' \
-        >"$packages/outer-dolfinx.pth"
+    # PyPI's mpi4py looks for MPI under the running venv, so it is told where the outer one is.
+    "$outer" - >"$packages/outer-dolfinx.pth" <<'END'
+import glob, sys
+for path in filter(None, sys.path):
+    print(f"import site; site.addsitedir({path!a})")
+for path in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so*"))[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {path!a})")
+END
 }
 
 build_for_wheel() {
