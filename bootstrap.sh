@@ -44,7 +44,7 @@ build_on_dolfinx() {
 import glob, sys
 for path in filter(None, sys.path):
     print(f"import site; site.addsitedir({path!a})")
-for path in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so*"))[:1]:
+for path in sorted(glob.glob(glob.escape(sys.prefix) + "/lib/libmpi.so.*"))[:1]:
     print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {path!a})")
 END
 }
