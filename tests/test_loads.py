@@ -130,6 +130,46 @@ def test_breaks_and_singular_points_are_integrated_exactly():
     assert first_moments(qo.Poisson(box(2), load))[0] == pytest.approx(2 * np.arcsinh(1), 1e-8)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_breaks_count_on_lines_surfaces_and_facets(dim):
+    def wall(x):
+        if dim == 2:
+            return [(x, 0), (x, 1)]
+        return [(x, 0, 0), (x, 1, 0), (x, 1, 1), (x, 0, 1)], [(0, 1, 2), (0, 2, 3)]
+
+    mesh = box(dim)
+    strip = qo.Piecewise(lambda x: 50.0 * (abs(x[0] - 0.3) < 0.01), [wall(0.29), wall(0.31)])
+    floor = [(0, 0.4, 0), (1, 0.4, 0), (1, 0.4, 1), (0, 0.4, 1)]
+    cut = qo.LineLoad(floor[:2], strip) if dim == 2 else qo.SurfaceLoad(floor, wall(0)[1], strip)
+    for load, neumann in ((cut, None), (qo.FacetLoad({3: strip}), None), (0, {3: strip})):
+        problem = qo.Poisson(
+            mesh, load, dirichlet={4: 0}, neumann=neumann, facet_tags=side_tags(mesh)
+        )
+        assert first_moments(problem, problem.whole_load)[:2] == pytest.approx([1, 0.3], 1e-12)
+        assert qo.estimate(qo.solve(problem, CR)).oscillation > 0.1
+
+
+@pytest.mark.parametrize("method", [CR, MORLEY], ids=name_of)
+def test_singular_density_on_a_line(method):
+    def pole(x):
+        return np.abs(x[0] - 0.3) ** -0.25
+
+    density = qo.Piecewise(pole, singular_points=(0.3, 0.45))
+    line = qo.LineLoad([(0.1, 0.45), (0.9, 0.45)], density, quadrature_degree=30)
+    problem = method.solves(box(2), line)
+    assert first_moments(problem)[0] == pytest.approx((0.2**0.75 + 0.6**0.75) / 0.75, 1e-6)
+    # The square of the density integrates to 2.44, and the cells are less than 0.5 wide.
+    assert 0 < qo.estimate(qo.solve(problem, method)).oscillation ** 2 < 0.5 * 2.44
+
+
+def test_constants_still_count_after_a_refinement():
+    mesh = box(2)
+    factor = dolfinx.fem.Constant(mesh, 1.0)
+    problem = qo.refine(qo.Poisson(mesh, qo.FormLoad(lambda v: factor * v * ufl.dx) + factor))
+    factor.value = 3.0
+    assert first_moments(problem)[0] == pytest.approx(6)
+
+
 def test_all_kinds_of_data_agree_and_follow_the_mesh():
     mesh = box(2)
     x, function = (

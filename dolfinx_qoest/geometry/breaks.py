@@ -1,4 +1,4 @@
-"""Subdivides the cells in which a function jumps, kinks or is singular."""
+"""Subdivides the cells, lines and surfaces on which a function jumps, kinks or is singular."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Array, expand_ranges, lengths
 from ..errors import QoestError
-from .cutting import Sheet, cut
+from .cutting import Sheet
 from .grid import Grid
 from .locating import locate_locally
 from .pieces import Pieces
@@ -29,52 +29,75 @@ class Breaks:
     def __or__(self, other: Breaks) -> Breaks:
         return Breaks(self.sheets + other.sheets, self.points + other.points)
 
-    def subdivide(self, grid: Grid) -> Pieces:
-        """Return pieces on which the function is smooth. They fill the cells that need them."""
+    def _sheet(self, grid: Grid) -> Sheet:
         if any(sheet.shape[1] != grid.dim for sheet in self.sheets):
             raise QoestError(
                 "Breaks are polylines on a 2D mesh, and pairs (vertices, triangles) on a 3D mesh."
             )
-        pieces = Pieces.whole_cells(grid, np.empty(0, int))
+        return Sheet(np.vstack([in_dimension(sheet, grid.dim) for sheet in self.sheets]))
+
+    def subdivide(self, grid: Grid) -> Pieces:
+        """Return pieces on which the function is smooth. They fill the cells that need them."""
+        cells = [np.empty(0, int)]
         if self.sheets:
-            simplices = np.vstack([in_dimension(sheet, grid.dim) for sheet in self.sheets])
-            pieces = _split_along(grid, Sheet(simplices))
+            sheet = self._sheet(grid)
+            sources, near = _near(grid, sheet)
+            distances = sheet.distances(sources, grid.corners[near])
+            cells.append(near[(distances.min(axis=1) < 0) & (distances.max(axis=1) > 0)])
+        cells += [locate_locally(grid, in_dimension(p, grid.dim)).cells for p in self.points]
+        return self.split(grid, Pieces.whole_cells(grid, np.unique(np.concatenate(cells))))
+
+    def split(self, grid: Grid, pieces: Pieces) -> Pieces:
+        """Split pieces of cells, lines or surfaces until the function is smooth on each."""
+        if self.sheets:
+            pieces = _split_along(grid, pieces, self._sheet(grid))
         for points in self.points:
             for point in in_dimension(points, grid.dim):
                 pieces = _grade_towards(grid, pieces, point)
         return pieces
 
 
-def _split_along(grid: Grid, sheet: Sheet) -> Pieces:
-    """Partition the cells by binary splits, each along one simplex that crosses the piece."""
-    parts = cut(grid, sheet)
-    parts = parts[parts.facets < 0]
-    count = max(len(sheet.measures), 1)
-    cells, sources = np.divmod(np.unique(parts.cells * count + parts.sources), count)
-    cut_cells, owners = np.unique(cells, return_inverse=True)
-    pieces = Pieces.whole_cells(grid, cut_cells)
-    finished = [pieces[:0]]
+def _near(grid: Grid, sheet: Sheet) -> tuple[Array, Array]:
+    """Return the (simplex, cell) pairs that may meet, sorted by the cell, then by the simplex."""
+    sources, cells = grid.boxes.query(sheet.simplices, 4 * sheet.rounding, sheet.normals)
+    order = np.lexsort((sources, cells))
+    return sources[order], cells[order]
+
+
+def _may_overlap(pieces: Pieces, owners: Array, simplices: Array) -> Array:
+    """Rule out the simplices, in their cells' coordinates, that lie beside their pieces."""
+    if pieces.corners.shape[1] == pieces.corners.shape[2]:
+        in_piece = simplices @ np.linalg.inv(pieces.corners)[owners]
+        return (in_piece.max(axis=1) > 1e-9).all(axis=1)
+    low, high = pieces.corners.min(axis=1)[owners], pieces.corners.max(axis=1)[owners]
+    return ((simplices.max(axis=1) > low - 1e-9) & (simplices.min(axis=1) < high + 1e-9)).all(1)
+
+
+def _split_along(grid: Grid, pieces: Pieces, sheet: Sheet) -> Pieces:
+    """Partition the pieces by binary splits, each along one simplex that crosses the piece."""
+    sources, cells = _near(grid, sheet)
     distances = sheet.distances(sources, grid.corners[cells])
     simplices = grid.barycentric(cells, sheet.simplices[sources])
-    pending = np.arange(len(cells))  # with `owners`: which simplex may still cross which piece
+    starts, stops = (np.searchsorted(cells, pieces.cells, side) for side in ("left", "right"))
+    owners, pending = expand_ranges(starts, stops - starts)  # which pair may cross which piece
+    finished, crumbs = [pieces[:0]], 1e-14 * pieces.measures
     while len(pieces):
-        starts = np.searchsorted(owners, np.arange(len(pieces)))
-        counts = np.bincount(owners, minlength=len(pieces))
+        levels = _levels(pieces[owners], distances[pending])
+        crosses = (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0)
+        crosses &= _may_overlap(pieces, owners, simplices[pending])
+        counts = np.bincount(owners[crosses], minlength=len(pieces))
+        active = counts > 0
+        finished.append(pieces[~active])
+        pieces, crumbs, counts = pieces[active], crumbs[active], counts[active]
+        pending, starts = pending[crosses], np.cumsum(counts) - counts
         # Splitting along the middle simplex halves what is left of a polyline.
-        chosen = pending[starts + counts // 2]
-        pieces, _, parents = pieces.split(_levels(pieces, distances[chosen]))
-        solid = pieces.measures > 1e-14 * grid.volumes[pieces.cells]
+        middle = starts + counts // 2
+        pieces, _, parents = pieces.split(_levels(pieces, distances[pending[middle]]))
+        solid = pieces.measures > crumbs[parents]
         pieces, parents = pieces[solid], parents[solid]
         owners, rows = expand_ranges(starts[parents], counts[parents])
-        pending = pending[rows]
-        levels = _levels(pieces[owners], distances[pending])
-        in_piece = simplices[pending] @ np.linalg.inv(pieces.corners)[owners]
-        crosses = (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0)
-        crosses &= (in_piece.max(axis=1) > 1e-9).all(axis=1) & (pending != chosen[parents[owners]])
-        active = np.bincount(owners[crosses], minlength=len(pieces)) > 0
-        finished.append(pieces[~active])
-        pieces, pending = pieces[active], pending[crosses]
-        owners = (np.cumsum(active) - 1)[owners[crosses]]
+        unused = rows != middle[parents[owners]]
+        owners, pending, crumbs = owners[unused], pending[rows[unused]], crumbs[parents]
     return Pieces.join(*finished)
 
 
@@ -88,12 +111,12 @@ def _grade_towards(grid: Grid, pieces: Pieces, point: Array) -> Pieces:
     """Replace the pieces that hold a point by layers that shrink towards it."""
     found = locate_locally(grid, point[None])
     found = found[np.argsort(found.cells)]
-    pieces = Pieces.join(pieces, Pieces.whole_cells(grid, np.setdiff1d(found.cells, pieces.cells)))
     nearby = np.isin(pieces.cells, found.cells)
     finished, pieces = [pieces[~nearby]], pieces[nearby]
     centres = found.corners[np.searchsorted(found.cells, pieces.cells)]
-    weights = (centres @ np.linalg.inv(pieces.corners))[:, 0]
-    holds = (weights > -NEGLIGIBLE).all(axis=1)
+    weights = (centres @ np.linalg.pinv(pieces.corners))[:, 0]
+    offsets = lengths(weights[:, None] @ pieces.corners - centres)[:, 0]  # from a line or surface
+    holds = (weights > -NEGLIGIBLE).all(axis=1) & (offsets < 1e-9)
     finished.append(pieces[~holds])
     # Each piece becomes a fan of cones whose corner 0 is the point.
     rows, replaced = np.nonzero(holds[:, None] & (weights > NEGLIGIBLE))
@@ -108,7 +131,7 @@ def _grade_towards(grid: Grid, pieces: Pieces, point: Array) -> Pieces:
         spokes = (cones.corners[:, 1:] - cones.corners[:, :1]) @ grid.corners[cones.cells]
         resolved = lengths(spokes).min(axis=1) > smallest
         finished.append(cones[~resolved])
-        halfway = np.ones((np.count_nonzero(resolved), grid.dim + 1))
+        halfway = np.ones((np.count_nonzero(resolved), cones.corners.shape[1]))
         halfway[:, 0] = -1
         cones, levels, _ = cones[resolved].split(halfway)
         finished.append(cones[levels[:, 0] == 0])

@@ -94,8 +94,14 @@ class FormLoad(Load):
 
     def check(self, domain: Domain, order: int) -> None:
         grid = domain.grid
+        tags_of: dict[str, Any] = {}
         for integral in self._form_on(grid.mesh).integrals():
             kind, tags = integral.integral_type(), integral.subdomain_data()
+            if tags is not None and tags_of.setdefault(kind, tags) is not tags:
+                raise QoestError(
+                    f"The form's {kind} integrals have different subdomain_data, which DOLFINx "
+                    "cannot assemble. Make one FormLoad for each, and add them."
+                )
             if integral.ufl_domain().ufl_cargo() is not grid.mesh._cpp_object:
                 raise QoestError("The FormLoad's form is on another mesh than the problem.")
             if TRACE_COST.get(kind, 3) + _derivatives_taken(integral.integrand()) > order:
@@ -124,7 +130,9 @@ class FormLoad(Load):
             if isinstance(terminal, dolfinx.fem.Function):
                 return transfer.function(terminal)
             if isinstance(terminal, dolfinx.fem.Constant):
-                return dolfinx.fem.Constant(mesh, terminal.value.copy())
+                twin = dolfinx.fem.Constant(mesh, terminal.value)
+                twin._cpp_object = terminal._cpp_object  # so that it follows later changes
+                return twin
             if isinstance(terminal, nodes.Argument):
                 return ufl.TestFunction(
                     ufl.FunctionSpace(mesh.ufl_domain(), terminal.ufl_element())

@@ -71,22 +71,25 @@ class SheetLoad(Load):
         peaks, measures = np.zeros((2, grid.size))
         for pieces, datum in self._parts(domain):
             rule = rule_degree(datum, basis.degree, degree, self._quadrature_degree)
+            pieces = datum.breaks.split(grid, pieces)
             resolved = (pieces.facets >= 0) & (energy.order == 1)
             stiffness = energy.piece_coefficient(pieces)
+            squares = np.zeros(len(pieces))
             pieces = replace(pieces, sources=np.arange(len(pieces)))
             with collective(grid.comm):
                 for at in piece_quadratures(grid, pieces, rule, basis.split):
                     assert at.pieces is not None
                     values = datum.sample(domain, at)
                     at.add_to(result.moments, at.moments(basis, values))
+                    np.add.at(squares, at.pieces.sources, at.squared_norms(values))
                     if (rows := resolved[at.pieces.sources]).any():
                         defects = _facet_defects(at[rows], values[rows], degree - 1)
                         scale = grid.facet_diameters[at.cells[rows], at.pieces.facets[rows]]
                         scale /= stiffness[at.pieces.sources[rows]]
                         at[rows].add_to(result.surrogate, scale * defects)
                 rough = pieces[~resolved]
-                largest = _largest_values(domain, rough, datum) ** 2 / stiffness[~resolved]
-                np.maximum.at(peaks, rough.cells, largest)
+                largest = _squared_peaks(domain, rough, datum, squares[~resolved])
+                np.maximum.at(peaks, rough.cells, largest / stiffness[~resolved])
                 np.add.at(measures, rough.cells, rough.measures)
         cells = np.flatnonzero(peaks)
         crowding = np.maximum(measures[cells] / sizes[cells] ** (grid.dim - 1), 1)
@@ -95,16 +98,23 @@ class SheetLoad(Load):
         return replace(result, skeleton_surrogate=result.surrogate)
 
 
-def _largest_values(domain: Domain, pieces: Pieces, datum: Datum) -> Array:
-    """Sample `|w|` at each piece's centre, at Gauss points, and a hair inside its corners."""
+def _squared_peaks(domain: Domain, pieces: Pieces, datum: Datum, squares: Array) -> Array:
+    """Sample `w^2` at each piece's centre, at Gauss points, and a hair inside its corners.
+
+    A singular `w` has no peak. Its norm serves: the pieces' `squares`, over `h^(d-1)`.
+    """
     if not len(pieces):
         return np.empty(0)
+    if any(map(len, datum.breaks.points)):
+        grid, cells = domain.grid, pieces.cells
+        norms, measures = (np.bincount(cells, part)[cells] for part in (squares, pieces.measures))
+        return norms / np.maximum(measures, grid.diameters[cells] ** (grid.dim - 1))
     size = pieces.corners.shape[1]
     centre = np.full((1, size), 1 / size)
     near_corners = (1 - 1e-7) * np.eye(size) + 1e-7 * centre
     points = np.vstack([centre, gauss_rule(size - 1, 4)[0], near_corners])
     at = Quadrature.on_pieces(domain.grid, pieces, points, np.ones(len(points)))
-    return np.abs(datum.sample(domain, at)).max(axis=(1, 2))
+    return (datum.sample(domain, at) ** 2).max(axis=(1, 2))
 
 
 class CutLoad(SheetLoad):

@@ -17,7 +17,7 @@ from ..elements.simplex import gauss_rule
 from ..energy import Energy
 from ..errors import QoestError
 from ..geometry.grid import Grid
-from ..geometry.quadrature import Quadrature
+from ..geometry.quadrature import Quadrature, piece_quadratures
 from ..geometry.tags import Domain
 from ..geometry.transfer import Transfer
 from ..loads import Combination, Load, as_load
@@ -119,7 +119,12 @@ class Problem(ABC):
         weights = np.broadcast_to(1.0, (grid.size, len(points)))
         at = Quadrature(grid, np.arange(grid.size), points, weights)
         values = self._coefficient.sample(self.domain, at)[..., 0]
-        if np.any(np.abs(values - values[:, :1]) > 1e-12 * np.abs(values)):
+        samples = [(values, values[:, :1])]
+        for at in piece_quadratures(grid, self._coefficient.breaks.subdivide(grid), 0):
+            samples.append(
+                (self._coefficient.sample(self.domain, at)[..., 0], values[at.cells, :1])
+            )
+        if any(np.any(np.abs(found - centre) > 1e-12 * np.abs(found)) for found, centre in samples):
             raise QoestError(
                 f"The {name} varies inside a cell, and must be constant on each. Interpolate it "
                 "into a DG0 function, or let the mesh follow the materials and give it by cell tag."
