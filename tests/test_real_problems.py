@@ -108,6 +108,18 @@ def test_effectivity_does_not_grow_with_the_contrast(method):
     assert 1 < min(effectivities) <= max(effectivities) < 1.2 * min(effectivities)
 
 
+@pytest.mark.mpi
+@pytest.mark.parametrize("contrast", [1e6, 1e8, 1e10])
+@pytest.mark.parametrize("method", [CR, qo.Lagrange(2)], ids=name_of)
+def test_multigrid_keeps_a_floating_stiff_layer_accurate(method, contrast):
+    """The layer's level is what rounding in the matrix moves, and no scaled residual shows it."""
+    mesh = dolfinx.mesh.create_unit_square(COMM, 96, 96)
+    layers = ufl.conditional(abs(ufl.SpatialCoordinate(mesh)[0] - 0.5) < 0.25, contrast, 1)
+    ends = {"dirichlet": {LEFT: 0, RIGHT: 1}, "facet_tags": side_tags(mesh)}
+    solution = qo.solve(qo.Poisson(mesh, 0, diffusion=layers, **ends), method)
+    assert solution.evaluate([(0.5, 0.5)]) == pytest.approx([0.5], abs=1e-6)
+
+
 @plate_methods
 def test_cantilever_agrees_with_beam_theory(method):
     mesh = dolfinx.mesh.create_rectangle(COMM, [(0, 0), (1, 0.25)], (8, 2))

@@ -23,6 +23,8 @@ MAX_ITERATIONS = 300
 MAX_CORRECTIONS = 40
 # A solution passes if its scaled residual is below this fraction of its energy norm.
 ACCEPTED_RESIDUAL = 1e-7
+# If the rounding of the matrix may change the energy by more than this fraction, iterate further.
+DOUBTFUL_ENERGY = 1e-8
 # From this many entries on, it pays to compress the factors' blocks, at the level of rounding.
 COMPRESSED_ENTRIES = 5_000_000
 
@@ -70,7 +72,7 @@ class Report:
     Attributes:
         iterations: Krylov iterations, or passes through a direct solver's factors.
         norm: The energy norm of the solution.
-        rounding: The energy norm of the last correction that a direct solver could make.
+        rounding: The energy norm of the last correction that could be made.
         inexact: Whether the user's own tolerance ended the iteration early.
     """
 
@@ -147,22 +149,28 @@ def is_positive_definite(system: System) -> bool:
         return not system.comm.allreduce(negative + zero)
 
 
-def _correct(system: System, ksp: Any, right: Array) -> tuple[Array, Report]:
-    """Solve with factors, then correct with true residuals for as long as that helps.
+def _correct(system: System, ksp: Any, right: Array, solution: Array) -> Report:
+    """Correct a solution in place, with true residuals, for as long as that helps.
 
-    The matrix of a plate, or of a graded mesh, has lost digits that `system.residual` keeps.
+    The matrix of a plate, a graded mesh or a high contrast has lost digits that `system.residual`
+    keeps.
     """
-    solution, sizes = np.zeros_like(right), [math.inf]
-    for _ in range(MAX_CORRECTIONS):
-        correction = _run(ksp, right)
+    sizes = [math.sqrt(abs(total(system.comm, solution * right)))]
+    if not math.isfinite(sizes[0]):
+        raise SolverError("The linear solver failed: the numbers overflow. Scale the data.")
+    while len(sizes) < MAX_CORRECTIONS and sizes[-1] > TOLERANCE * sizes[0]:
+        residual = system.residual(solution)
+        correction = _run(ksp, residual)
         solution += correction
-        sizes.append(math.sqrt(abs(total(system.comm, correction * right))))
-        if not math.isfinite(sizes[1]):
-            raise SolverError("The linear solver failed: the numbers overflow. Scale the data.")
-        if sizes[-1] <= TOLERANCE * sizes[1] or not sizes[-1] < 0.7 * sizes[-2]:
+        sizes.append(math.sqrt(abs(total(system.comm, correction * residual))))
+        if not sizes[-1] < 0.7 * sizes[-2]:
             break
-        right = system.residual(solution)
-    return solution, Report(len(sizes) - 1, sizes[1], sizes[-1])
+    return Report(len(sizes), sizes[0], sizes[-1])
+
+
+def _diagonal(system: System) -> Array:
+    with ExitStack() as stack:
+        return np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
 
 
 def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[Array, Report]:
@@ -182,17 +190,19 @@ def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[
             ksp.pc.getMGSmoother(level).setOperators(matrix)
         solution, iterations = _run(ksp, right), ksp.getIterationNumber()
         loose = ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and "ksp_rtol" in options
-    norm, residual = math.sqrt(abs(total(system.comm, solution * right))), system.residual(solution)
-    with ExitStack() as stack:
-        diagonal = np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
-    defect = math.sqrt(total(system.comm, residual**2 / diagonal))
-    noise = 100 * EPSILON * math.sqrt(total(system.comm, solution**2 * diagonal))
+        norm = math.sqrt(abs(total(system.comm, solution * right)))
+        gross, rounding = total(system.comm, solution**2 * _diagonal(system)), 0.0
+        if EPSILON * gross > DOUBTFUL_ENERGY * norm**2 and not loose:
+            ksp.rtol = 1e-4
+            rounding = _correct(system, ksp, right, solution).rounding
+    defect = math.sqrt(total(system.comm, system.residual(solution) ** 2 / _diagonal(system)))
+    noise = 100 * EPSILON * math.sqrt(gross)
     if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):
         raise SolverError(
             f"The linear solver failed: it claims success, but leaves a residual of {defect:.1e} "
             f"on a solution of norm {norm:.1e}. Leave out petsc_options, or choose a direct solver."
         )
-    return solution, Report(iterations, norm, inexact=loose)
+    return solution, Report(iterations, norm, rounding, loose)
 
 
 def solve_system(
@@ -209,4 +219,5 @@ def solve_system(
             with suppress(SolverError):
                 return _iterate(system, right, chosen)
     with _configured(system, _direct_options(system) | chosen) as ksp:
-        return _correct(system, ksp, right)
+        solution = _run(ksp, right)
+        return solution, _correct(system, ksp, right, solution)
