@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 
 from .adaptivity import History
@@ -20,6 +21,7 @@ from .geometry.cutting import Sheet, cut
 from .geometry.grid import Grid
 from .geometry.pieces import Pieces
 from .parallel import combined
+from .problems import Problem
 from .solution import Solution
 
 if TYPE_CHECKING:
@@ -91,10 +93,12 @@ def plot_indicators(estimate: Estimate, ax: Axes | None = None, part: str = "tot
     return _draw(estimate.grid, pieces, values, ax, part, cmap="magma_r", vmin=0, rasterized=True)
 
 
-def plot_mesh(solution: Solution, ax: Axes | None = None) -> Axes | None:
-    """Draw a solution's mesh."""
-    check_type("The solution", solution, Solution, "a Solution")
-    grid = solution.problem.grid
+def plot_mesh(
+    source: Solution | Problem | dolfinx.mesh.Mesh, ax: Axes | None = None
+) -> Axes | None:
+    """Draw a mesh, or that of a solution or a problem."""
+    holder = source.problem if isinstance(source, Solution) else source
+    grid = holder.grid if isinstance(holder, Problem) else Grid(holder)
     width = float(np.clip(15 / grid.global_size ** (1 / grid.dim), 0.1, 0.8))
     title = f"{grid.global_size:,} cells"
     return _draw(grid, _triangles(grid), np.empty(0), ax, title, color="0.15", linewidth=width)

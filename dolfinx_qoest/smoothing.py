@@ -84,7 +84,11 @@ class Smoother:
         self._space, self._discrete = space, discrete
 
     def __call__(self, function: dolfinx.fem.Function) -> SmoothFunction:
-        """Return `E function`, which vanishes where the solution is prescribed. Collective."""
+        """Return `E function`. Collective.
+
+        `E` is linear, and meant for functions with zero boundary values. With Dirichlet data,
+        use `Solution.from_function(...).smoothed()`.
+        """
         discrete = self._discrete
         smoothed = discrete.smoother(discrete_function(discrete, function))
         return SmoothFunction(discrete.grid, discrete.tests.basis, smoothed)

@@ -51,6 +51,13 @@ def test_resumed_run_has_the_history_of_an_unbroken_one(shared_path):
 
 
 @pytest.mark.mpi
+def test_errors_against_two_exact_solutions_do_not_mix(shared_path):
+    qo.adapt(problem(), CR, max_steps=1, exact=0, checkpoint=shared_path)
+    with pytest.raises(qo.QoestError, match="different exact solution"):
+        qo.adapt(problem(), CR, max_steps=2, exact=lambda x: x[0], checkpoint=shared_path)
+
+
+@pytest.mark.mpi
 def test_other_runs_and_damaged_files_are_refused(shared_path):
     qo.adapt(problem(), CR, max_steps=2, checkpoint=shared_path)
     manifest = shared_path / "checkpoint.json"

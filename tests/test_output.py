@@ -77,7 +77,7 @@ def test_plots_draw_on_the_given_axes(dim):
     drawn = [
         qo.plot_solution(result.solution, axes[0]),
         qo.plot_indicators(result.estimate, axes[1], "residual"),
-        qo.plot_mesh(result.solution, axes[2]),
+        qo.plot_mesh(result.solution.problem.mesh, axes[2]),
     ]
     assert drawn == (list(axes[:3]) if COMM.rank == 0 else [None] * 3)
     if COMM.rank == 0:

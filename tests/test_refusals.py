@@ -42,6 +42,12 @@ def solve_after_moving():
     qo.solve(problem, CR)
 
 
+def form_with_two_sets_of_tags():
+    mesh = box(2)
+    first, second = (ufl.Measure("dx", mesh, subdomain_data=half_tags(mesh)) for _ in range(2))
+    qo.Poisson(mesh, qo.FormLoad(lambda v: v * first(1) + v * second(2)))
+
+
 REFUSALS = {
     "quadrilateral.*triangles": lambda: qo.Poisson(
         square(cell_type=dolfinx.mesh.CellType.quadrilateral), 1
@@ -61,6 +67,17 @@ REFUSALS = {
     "user's own": lambda: solved().energy_error(fails_in_one_corner),
     "must return numbers of the shape": lambda: solved(lambda x: x),
     "is no datum": lambda: solved("x + 1"),
+    "True is no datum": lambda: solved(dirichlet=True),
+    "Loads add with": lambda: solved([qo.VolumeLoad(1), qo.VolumeLoad(2)]),
+    "ufl.conditional": lambda: solved(ufl.SpatialCoordinate(square())[0] < 0.5),
+    "Put a single one in a list": lambda: qo.Piecewise(1, [(0.3, 0), (0.3, 1)]),
+    "Supports cannot have values": lambda: solved(method=MORLEY, clamped={LEFT: 0.1}),
+    "one FormLoad for each": form_with_two_sets_of_tags,
+    "varies inside a cell": lambda: solved(
+        diffusion=qo.Piecewise(
+            lambda x: 1 + (abs(x[0] - 0.3) < 1e-5), [[(x, 0), (x, 1)] for x in (0.29999, 0.30001)]
+        )
+    ),
     "shape \\(2,\\) is needed": lambda: solved(qo.FluxLoad(1.0)),
     "PointLoad is not in H\\^-1": lambda: solved(qo.PointLoad((0.5, 0.5))),
     "MomentLoad is not in H\\^-1": lambda: solved(qo.MomentLoad(np.eye(2))),
@@ -126,5 +143,7 @@ def test_complex_petsc_is_refused(monkeypatch):
 def test_what_only_several_ranks_can_get_wrong():
     with pytest.raises(qo.QoestError, match="same on all ranks"):
         solved(qo.LineLoad([(0, 0), (1, 0.1 * COMM.rank)]))
+    with pytest.raises(qo.QoestError, match="same on all ranks"):
+        solved(1.0 + COMM.rank)
     with pytest.raises(qo.QoestError, match="needs ghost cells"):
         qo.Poisson(box(2, ghosts=False), qo.FormLoad(lambda v: ufl.avg(v) * ufl.dS))

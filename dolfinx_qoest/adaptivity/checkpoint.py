@@ -109,12 +109,17 @@ class Checkpoint:
         if _mesh_hash(grid) != self._levels[level]["mesh"]:
             raise self._refusal(f"is of a different problem: its mesh on level {level} differs")
 
-    def check_solution(self, level: int, solution: Solution, estimate: float) -> None:
+    def check_solution(
+        self, level: int, solution: Solution, estimate: float, error: float = math.nan
+    ) -> None:
         """Refuse a solution that is not the one that was found on a stored level."""
         found, stored = np.array(_signature(solution, estimate)), self._levels[level]["signature"]
         scales = found[[0, 1, 1]] + [SAME * solution.report.norm, 0, 0]
         if np.any(np.abs(found - stored) > SAME * scales):
             raise self._refusal(f"is of a different problem: its solution on level {level} differs")
+        known = self._levels[level]["figures"]["error"] or math.nan
+        if abs(error - known) > 1e-3 * known + SAME * solution.report.norm:
+            raise self._refusal("has its errors against a different exact solution")
 
     def save(self, solution: Solution, figures: Level, marked: Array) -> None:
         """Add the next level."""

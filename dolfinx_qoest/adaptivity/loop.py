@@ -116,11 +116,11 @@ class _Run:
         (solution, found), checkpoint, level = self._solve(), self.checkpoint, len(history)
         marked = mark(found, self.theta, self.marking)
         seconds = self.problem.grid.comm.allreduce(time.perf_counter() - start, MPI.MAX)
+        error = math.nan if self.exact is None else solution.energy_error(self.exact)
         if checkpoint is not None and level < len(checkpoint.history):
             checkpoint.check_mesh(level, self.problem.grid)
-            checkpoint.check_solution(level, solution, found.total)
+            checkpoint.check_solution(level, solution, found.total, error)
             return Result(solution, found, History(checkpoint.history[: level + 1])), marked
-        error = math.nan if self.exact is None else solution.energy_error(self.exact)
         history = history.extended(solution, found, error, seconds)
         if checkpoint is not None:
             checkpoint.save(solution, history[-1], marked)

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Number
 from typing import Any, TypeAlias
 
 import dolfinx
+import numpy as np
 import numpy.typing as npt
 import ufl
 from ufl.algorithms import extract_arguments
@@ -36,6 +38,8 @@ def as_datum(value: DatumLike) -> Datum:
     if isinstance(value, ufl.core.expr.Expr):
         if extract_arguments(value) or value.ufl_free_indices:
             raise QoestError("Data cannot hold test functions or free indices. Use a FormLoad.")
+        if isinstance(value, ufl.classes.Condition):
+            raise QoestError("A UFL condition is no datum. Use ufl.conditional(condition, 1, 0).")
         tape = Tape(value)
         if ufl.domain.extract_domains(tape.expression):
             return Expression(tape)
@@ -47,13 +51,14 @@ def as_datum(value: DatumLike) -> Datum:
         return Sum.by_tag({tag: as_datum(datum) for tag, datum in value.items()})
     if callable(value):
         return Formula(value)
-    if value is None or isinstance(value, str | bytes):
-        raise QoestError(
-            f"{value!r} is no datum. Give a number, a UFL expression, a fem.Function, "
-            "a NumPy callable or {tag: datum}."
-        )
     if isinstance(value, tuple | list) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
         return as_datum(ufl.as_tensor(value))
+    entries = np.array(value, object).ravel()
+    if not all(isinstance(v, Number) and not isinstance(v, bool) for v in entries):
+        raise QoestError(
+            f"{value!r:.80} is no datum. Give a number, a UFL expression, a fem.Function, a NumPy "
+            "callable or {tag: datum}. Loads add with +, and boundary values need no dirichletbc."
+        )
     return Uniform(as_floats("Data", value))
 
 
@@ -63,7 +68,8 @@ class Piecewise(Datum):
     Args:
         datum: The field, in any form that data may have.
         breaks: Where it jumps or kinks: a list of polylines in 2D, or of pairs
-            `(vertices, triangles)` in 3D. They may leave the domain. Cells are split along them.
+            `(vertices, triangles)` in 3D. They may leave the domain. Cells, and the lines
+            and surfaces that carry the datum, are split along them.
         singular_points: Where it is unbounded, or its derivatives are. Quadrature is graded
             towards them.
 
@@ -98,6 +104,8 @@ class Piecewise(Datum):
 
 
 def _as_sheet(shape: Any) -> Array:
+    if isinstance(shape, Sequence | np.ndarray) and all(isinstance(v, Number) for v in shape):
+        raise QoestError("breaks is a list of polylines or surfaces. Put a single one in a list.")
     is_pair = isinstance(shape, Sequence) and len(shape) == 2
     if is_pair and as_floats("A break", shape[0]).ndim == 2:
         return as_triangles(*shape)

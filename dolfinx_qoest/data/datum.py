@@ -15,6 +15,7 @@ from ..errors import QoestError
 from ..geometry.breaks import Breaks
 from ..geometry.pieces import Pieces
 from ..geometry.quadrature import Quadrature
+from ..geometry.shapes import check_same_everywhere
 from ..geometry.tags import Domain
 from ..geometry.transfer import Transfer
 
@@ -75,6 +76,9 @@ class Uniform(Datum):
 
     def __init__(self, value: Array) -> None:
         self._value = value
+
+    def prepare(self, domain: Domain) -> None:
+        check_same_everywhere(domain.grid.comm, "A number in the data", self._value)
 
     def derivative(self, order: int) -> Datum:
         return Sum([])

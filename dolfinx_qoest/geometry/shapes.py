@@ -67,12 +67,12 @@ def in_dimension(points: Array, dim: int) -> Array:
 
 
 def check_same_everywhere(comm: MPI.Comm, name: str, values: Array) -> None:
-    """Refuse geometry that differs between the ranks."""
+    """Refuse input that differs between the ranks."""
     checksum = zlib.crc32(values.tobytes())
     if comm.allreduce(checksum, MPI.MIN) != comm.allreduce(checksum, MPI.MAX):
         raise QoestError(
-            f"{name} must be the same on all ranks, where it counts once. "
-            "Broadcast it first, and seed any random numbers."
+            f"{name} must be the same on all ranks. "
+            "Broadcast or reduce it first, and seed any random numbers."
         )
 
 

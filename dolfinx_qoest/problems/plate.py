@@ -1,6 +1,6 @@
 """The Kirchhoff plate."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -26,6 +26,8 @@ def _as_tags(name: str, support: Any) -> list[int] | None:
         return []
     if isinstance(support, Integral):
         return [int(support)]
+    if isinstance(support, Mapping):
+        raise QoestError(f"{name} takes a list of facet tags. Supports cannot have values but 0.")
     check_type(name, support, Iterable, "a list of facet tags, or True")
     return list(support)
 
