@@ -1,6 +1,7 @@
 """Runs that are stopped, killed and resumed."""
 
 import json
+import shutil
 import signal
 import subprocess
 import time
@@ -12,6 +13,7 @@ from support import (
     COMM,
     CR,
     NIP,
+    ROOT,
     TOP,
     box,
     environment,
@@ -24,6 +26,7 @@ from support import (
 )
 
 import dolfinx_qoest as qo
+from dolfinx_qoest.examples import EXAMPLES
 
 COMMAND = "-m", "dolfinx_qoest", "run", "line-load", "--max-cells", "10000"
 
@@ -48,6 +51,21 @@ def test_resumed_run_has_the_history_of_an_unbroken_one(shared_path):
     shorter = qo.adapt(problem(), CR, tol=1.001 * unbroken[3].estimate, checkpoint=shared_path)
     assert (len(shorter.history), shorter.converged) == (4, True)
     assert len(json.loads((shared_path / "checkpoint.json").read_text())["levels"]) == 6
+
+
+@pytest.mark.mpi
+def test_checkpoint_of_format_version_1_still_opens(shared_path):
+    """The folder is from `qoest run line-load --uniform 2 --checkpoint`. Never write it anew."""
+    if COMM.rank == 0:
+        shutil.copytree(ROOT / "tests/checkpoint-v1", shared_path, dirs_exist_ok=True)
+    benchmark, exact = EXAMPLES["line-load"](COMM)
+    options = {"marking": "uniform", "max_steps": 3, "exact": exact, "checkpoint": shared_path}
+    history = qo.adapt(benchmark, CR, **options).history
+    stored = json.loads((ROOT / "tests/checkpoint-v1/checkpoint.json").read_text())["levels"]
+    assert [level.seconds for level in history[:3]] == [s["figures"]["seconds"] for s in stored]
+    assert history.column("error") == pytest.approx(
+        [6.5345e-2, 5.865e-2, 4.0562e-2, 2.673e-2], 1e-4
+    )
 
 
 @pytest.mark.mpi
