@@ -168,9 +168,14 @@ def _correct(system: System, ksp: Any, right: Array, solution: Array) -> Report:
     return Report(len(sizes), sizes[0], sizes[-1])
 
 
-def _diagonal(system: System) -> Array:
+def _weighted_squares(system: System, values: Array, inverse: bool = False) -> float:
+    """Sum the squared values times the matrix's diagonal, or its inverse, with no temporaries."""
     with ExitStack() as stack:
-        return np.abs(owned_by(stack, system.matrix.getDiagonal()).array_r)
+        diagonal = owned_by(stack, system.matrix.getDiagonal())
+        diagonal.abs()
+        if inverse:
+            diagonal.reciprocal()
+        return total(system.comm, np.einsum("i,i,i->", values, values, diagonal.array_r))
 
 
 def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[Array, Report]:
@@ -191,11 +196,11 @@ def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[
         solution, iterations = _run(ksp, right), ksp.getIterationNumber()
         loose = ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and "ksp_rtol" in options
         norm = math.sqrt(abs(total(system.comm, solution * right)))
-        gross, rounding = total(system.comm, solution**2 * _diagonal(system)), 0.0
+        gross, rounding = _weighted_squares(system, solution), 0.0
         if EPSILON * gross > DOUBTFUL_ENERGY * norm**2 and not loose:
             ksp.rtol = 1e-4
             rounding = _correct(system, ksp, right, solution).rounding
-    defect = math.sqrt(total(system.comm, system.residual(solution) ** 2 / _diagonal(system)))
+    defect = math.sqrt(_weighted_squares(system, system.residual(solution), inverse=True))
     noise = 100 * EPSILON * math.sqrt(gross)
     if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):
         raise SolverError(
