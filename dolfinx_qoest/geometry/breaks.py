@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,19 @@ GRADING_LEVELS = 80
 NEGLIGIBLE = 1e-12
 
 
+class _Crossings(NamedTuple):
+    """The pairs of a cell and a break's simplex whose plane crosses it, sorted by the cell.
+
+    Attributes:
+        distances: Those of the cell's vertices to the plane.
+        simplices: The simplex, in the cell's barycentric coordinates.
+    """
+
+    cells: Array
+    distances: Array
+    simplices: Array
+
+
 @dataclass(frozen=True)
 class Breaks:
     """Where a function is not smooth: lists of segments or triangles, and lists of points."""
@@ -29,39 +43,44 @@ class Breaks:
     def __or__(self, other: Breaks) -> Breaks:
         return Breaks(self.sheets + other.sheets, self.points + other.points)
 
-    def _sheet(self, grid: Grid) -> Sheet:
+    def _crossings(self, grid: Grid) -> _Crossings | None:
+        if not self.sheets:
+            return None
         if any(sheet.shape[1] != grid.dim for sheet in self.sheets):
             raise QoestError(
                 "Breaks are polylines on a 2D mesh, and pairs (vertices, triangles) on a 3D mesh."
             )
-        return Sheet(np.vstack([in_dimension(sheet, grid.dim) for sheet in self.sheets]))
+        sheet = Sheet(np.vstack([in_dimension(sheet, grid.dim) for sheet in self.sheets]))
+        sources, cells = sheet.near(grid)
+        distances = sheet.distances(sources, grid.corners[cells])
+        order = np.lexsort((sources, cells))
+        kept = order[_changes_sign(distances)[order]]
+        simplices = grid.barycentric(cells[kept], sheet.simplices[sources[kept]])
+        return _Crossings(cells[kept], distances[kept], simplices)
 
     def subdivide(self, grid: Grid) -> Pieces:
         """Return pieces on which the function is smooth. They fill the cells that need them."""
-        cells = [np.empty(0, int)]
-        if self.sheets:
-            sheet = self._sheet(grid)
-            sources, near = _near(grid, sheet)
-            distances = sheet.distances(sources, grid.corners[near])
-            cells.append(near[(distances.min(axis=1) < 0) & (distances.max(axis=1) > 0)])
+        crossings = self._crossings(grid)
+        cells = [np.empty(0, int) if crossings is None else crossings.cells]
         cells += [locate_locally(grid, in_dimension(p, grid.dim)).cells for p in self.points]
-        return self.split(grid, Pieces.whole_cells(grid, np.unique(np.concatenate(cells))))
+        whole = Pieces.whole_cells(grid, np.unique(np.concatenate(cells)))
+        return self._split(grid, whole, crossings)
 
     def split(self, grid: Grid, pieces: Pieces) -> Pieces:
         """Split pieces of cells, lines or surfaces until the function is smooth on each."""
-        if self.sheets:
-            pieces = _split_along(grid, pieces, self._sheet(grid))
+        return self._split(grid, pieces, self._crossings(grid))
+
+    def _split(self, grid: Grid, pieces: Pieces, crossings: _Crossings | None) -> Pieces:
+        if crossings is not None:
+            pieces = _split_along(pieces, crossings)
         for points in self.points:
             for point in in_dimension(points, grid.dim):
                 pieces = _grade_towards(grid, pieces, point)
         return pieces
 
 
-def _near(grid: Grid, sheet: Sheet) -> tuple[Array, Array]:
-    """Return the (simplex, cell) pairs that may meet, sorted by the cell, then by the simplex."""
-    sources, cells = grid.boxes.query(sheet.simplices, 4 * sheet.rounding, sheet.normals)
-    order = np.lexsort((sources, cells))
-    return sources[order], cells[order]
+def _changes_sign(levels: Array) -> Array:
+    return (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0)
 
 
 def _may_overlap(pieces: Pieces, owners: Array, simplices: Array) -> Array:
@@ -73,17 +92,14 @@ def _may_overlap(pieces: Pieces, owners: Array, simplices: Array) -> Array:
     return ((simplices.max(axis=1) > low - 1e-9) & (simplices.min(axis=1) < high + 1e-9)).all(1)
 
 
-def _split_along(grid: Grid, pieces: Pieces, sheet: Sheet) -> Pieces:
+def _split_along(pieces: Pieces, crossings: _Crossings) -> Pieces:
     """Partition the pieces by binary splits, each along one simplex that crosses the piece."""
-    sources, cells = _near(grid, sheet)
-    distances = sheet.distances(sources, grid.corners[cells])
-    simplices = grid.barycentric(cells, sheet.simplices[sources])
+    cells, distances, simplices = crossings
     starts, stops = (np.searchsorted(cells, pieces.cells, side) for side in ("left", "right"))
     owners, pending = expand_ranges(starts, stops - starts)  # which pair may cross which piece
     finished, crumbs = [pieces[:0]], 1e-14 * pieces.measures
     while len(pieces):
-        levels = _levels(pieces[owners], distances[pending])
-        crosses = (levels.min(axis=1) < 0) & (levels.max(axis=1) > 0)
+        crosses = _changes_sign(_levels(pieces[owners], distances[pending]))
         crosses &= _may_overlap(pieces, owners, simplices[pending])
         counts = np.bincount(owners[crosses], minlength=len(pieces))
         active = counts > 0

@@ -32,6 +32,10 @@ class Sheet:
         self.widths, self.rounding = widths[kept], rounding[kept]
         self.normals = normals[kept] / self.measures[:, None]
 
+    def near(self, grid: Grid) -> tuple[Array, Array]:
+        """Return the (simplex, cell) pairs that may meet."""
+        return grid.boxes.query(self.simplices, 4 * self.rounding, self.normals)
+
     def distances(self, sources: Array, points: Array) -> Array:
         """Return signed distances to the planes of `sources`; 0 where rounding can explain them."""
         relative = points - self.simplices[sources, :1]
@@ -86,6 +90,6 @@ def _intersect(grid: Grid, sheet: Sheet, sources: Array, cells: Array) -> Pieces
 
 def cut(grid: Grid, sheet: Sheet) -> Pieces:
     """Return the parts of a sheet in this rank's cells. Their `sources` index the sheet."""
-    sources, cells = grid.boxes.query(sheet.simplices, 4 * sheet.rounding, sheet.normals)
+    sources, cells = sheet.near(grid)
     chunks = list(batches(len(cells), 16)) or [slice(0)]
     return Pieces.join(*(_intersect(grid, sheet, sources[some], cells[some]) for some in chunks))
