@@ -14,7 +14,7 @@ from dataclasses import replace
 from measure import ONE_THREAD, ROUNDS, Job, fastest, medians
 from peers import PETSC_SOLVERS
 
-# Each case's cells along a side, and its options. All but the first two have 500,000 dofs.
+# Each case's cells along a side, and its options. SIP and C0IP have 500,000 dofs.
 CASES = {
     "CR, 1,048,352 triangles": (724, {"method": "cr"}),
     "CR, 511,104 tetrahedra": (44, {"method": "cr", "dim": 3}),

@@ -44,9 +44,9 @@ def shares(n, method, dim=2, degree=1):
 
     def work():
         solution, solving, estimating = _solve_and_estimate(mesh, 1.0, chosen)
-        fresh = chosen.discretize(solution.problem)
+        # This counts too much: also the method's own space and penalty, and integrating the load.
         start = time.perf_counter()
-        fresh.right_hand_side(smoothing=True)  # includes integrating the load
+        chosen.discretize(solution.problem).right_hand_side(smoothing=True)
         smoothing = time.perf_counter() - start
         return {"share": (smoothing + estimating) / (solving + estimating)}
 
