@@ -90,7 +90,9 @@ def plot_indicators(estimate: Estimate, ax: Axes | None = None, part: str = "tot
     check_choice("part", part, estimate.squares)
     pieces = _triangles(estimate.grid)
     values = np.sqrt(estimate.squares[part][pieces.cells])
-    return _draw(estimate.grid, pieces, values, ax, part, cmap="magma_r", vmin=0, rasterized=True)
+    # Left to Matplotlib, a part that is 0 would get the middle colour of a scale from -0.1 to 0.1.
+    scale = {"vmin": 0, "vmax": None if getattr(estimate, part) else 1}
+    return _draw(estimate.grid, pieces, values, ax, part, cmap="magma_r", rasterized=True, **scale)
 
 
 def plot_mesh(

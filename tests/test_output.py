@@ -85,3 +85,9 @@ def test_plots_draw_on_the_given_axes(dim):
         assert np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2 == pytest.approx(1)
     qo.plot_history(result.history, axes[3], slope=-0.5)
     assert axes[3].lines[0].get_ydata() == pytest.approx(result.history.column("estimate"))
+
+
+def test_part_that_vanishes_has_the_colour_of_zero():
+    ax = qo.plot_indicators(qo.estimate(qo.solve(qo.Plate(box(2), 1), MORLEY)), part="residual")
+    if COMM.rank == 0:
+        assert ax.collections[0].norm(0) == 0
