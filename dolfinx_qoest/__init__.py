@@ -1,10 +1,12 @@
 """Quasi-optimal nonconforming methods for DOLFINx, with strictly equivalent error estimators."""
 
-from . import _requirements  # noqa: F401  (first, to explain a DOLFINx that is missing or unfit)
+from .support import requirements  # noqa: F401  (first, to explain a missing or unfit DOLFINx)
+
+# isort: split
 from .adaptivity import History, Level, Result, adapt, adaptive_steps, mark, refine
 from .data import Piecewise
-from .errors import QoestError, RoundingWarning
 from .estimators import Estimate, Estimator, Projection, estimate, project
+from .forms.smoothing import Smoother, SmoothFunction, assemble_load, smoother
 from .loads import (
     FacetLoad,
     FluxLoad,
@@ -18,8 +20,8 @@ from .loads import (
 from .methods import C0InteriorPenalty, CrouzeixRaviart, InteriorPenalty, Lagrange, Morley
 from .plotting import plot_history, plot_indicators, plot_mesh, plot_solution
 from .problems import Plate, Poisson
-from .smoothing import Smoother, SmoothFunction, assemble_load, smoother
 from .solution import Solution, solve
+from .support.errors import QoestError, RoundingWarning
 
 __version__ = "0.1.0"
 

@@ -14,15 +14,15 @@ import dolfinx
 import numpy as np
 
 from .adaptivity import History
-from .arrays import Array
-from .errors import check_choice, check_type
+from .cutting.pieces import Pieces
+from .cutting.sheets import Sheet, cut
 from .estimators import Estimate
-from .geometry.cutting import Sheet, cut
-from .geometry.grid import Grid
-from .geometry.pieces import Pieces
-from .parallel import combined
+from .mesh.grid import Grid
 from .problems import Problem
 from .solution import Solution
+from .support.arrays import Array
+from .support.errors import check_choice, check_type
+from .support.parallel import combined
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,20 +11,20 @@ import dolfinx
 import numpy as np
 import numpy.typing as npt
 
-from .arrays import Array
 from .data import DatumLike, as_datum
 from .elements.basis import lagrange_nodes
-from .errors import QoestError, RoundingError, RoundingWarning, check_type
-from .geometry.functions import as_function, space_of, space_with
+from .forms.smoothing import SmoothFunction, discrete_function
+from .io.output import PathLike, write_functions
 from .linalg.solvers import Report
 from .loads.load import check_quadrature_degree
+from .mesh.functions import as_function, space_of, space_with
 from .methods import Discretization, Method
 from .methods.method import check_pair
 from .methods.system import solve_discrete
-from .output import PathLike, write_functions
-from .parallel import total
 from .problems import Problem
-from .smoothing import SmoothFunction, discrete_function
+from .support.arrays import Array
+from .support.errors import QoestError, RoundingError, RoundingWarning, check_type
+from .support.parallel import total
 
 # Rounding errors, as fractions of the solution's energy norm, that are told and that are refused.
 NOTICEABLE_ROUNDING, RUINOUS_ROUNDING = 1e-6, 1e-2

@@ -62,7 +62,7 @@ def test_no_code_block_escapes_these_tests(page):
 
 def test_theorem_table_names_code_and_tests_that_exist():
     page = (ROOT / "docs/mathematics.md").read_text()
-    tests = "".join(path.read_text() for path in (ROOT / "tests").glob("test_*.py"))
+    tests = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     names, files = re.findall(r"`(test_\w+)`", page), re.findall(r"`([\w/]+\.py)`", page)
     assert len(names) > 10 < len(files)
     assert [name for name in names if f"def {name}(" not in tests] == []

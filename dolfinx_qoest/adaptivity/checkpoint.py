@@ -18,13 +18,13 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
-from ..errors import QoestError
-from ..geometry.grid import Grid
-from ..geometry.tags import as_meshtags, tag_values
-from ..output import PathLike, replace_text, writable_folder
-from ..parallel import Route, collective, total
+from ..io.output import PathLike, replace_text, writable_folder
+from ..mesh.grid import Grid
+from ..mesh.tags import as_meshtags, tag_values
 from ..solution import Solution
+from ..support.arrays import Array
+from ..support.errors import QoestError
+from ..support.parallel import Route, collective, total
 from .history import History, Level
 
 FORMAT, VERSION = "dolfinx-qoest checkpoint", 1

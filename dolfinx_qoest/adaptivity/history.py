@@ -5,10 +5,10 @@ from dataclasses import astuple, dataclass, fields
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import check_choice
 from ..estimators import Estimate
 from ..solution import Solution
+from ..support.arrays import Array
+from ..support.errors import check_choice
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,18 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ..arrays import Array
 from ..data import DatumLike, as_datum
 from ..elements.simplex import polynomial_count
-from ..errors import RoundingError, RoundingWarning, check_integer, check_number
 from ..estimators import Estimate, Estimator, estimate
 from ..estimators.estimator import choose
-from ..geometry.bisection import Bisection
+from ..io.output import PathLike
+from ..mesh.bisection import Bisection
 from ..methods import Method
 from ..methods.method import check_pair
-from ..output import PathLike
 from ..problems import Problem
 from ..solution import Solution, solve
+from ..support.arrays import Array
+from ..support.errors import RoundingError, RoundingWarning, check_integer, check_number
 from .checkpoint import Checkpoint
 from .history import HEADER, History
 from .marking import check_marking, mark

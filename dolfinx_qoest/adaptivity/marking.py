@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import check_choice, check_number, check_type
 from ..estimators import Estimate
-from ..parallel import combined, total
+from ..support.arrays import Array
+from ..support.errors import check_choice, check_number, check_type
+from ..support.parallel import combined, total
 
 # Squared indicators this close, relatively, tie: rounding must not tell symmetric cells apart.
 TIE = 1e-6

@@ -5,10 +5,10 @@ from typing import TypeVar
 import numpy as np
 import numpy.typing as npt
 
-from ..errors import QoestError, check_type
-from ..geometry.bisection import Bisection
-from ..parallel import collective
+from ..mesh.bisection import Bisection
 from ..problems import Problem
+from ..support.errors import QoestError, check_type
+from ..support.parallel import collective
 
 # Past this many cells on each rank, the 32-bit local indices of DOLFINx and PETSc overflow.
 MAX_CELLS_PER_RANK = 2**24

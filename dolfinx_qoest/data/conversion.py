@@ -13,13 +13,13 @@ import numpy.typing as npt
 import ufl
 from ufl.algorithms import extract_arguments
 
-from ..arrays import Array
-from ..errors import QoestError
-from ..geometry.breaks import Breaks
-from ..geometry.quadrature import Quadrature
-from ..geometry.shapes import as_floats, as_points, as_segments, as_triangles
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
+from ..cutting.breaks import Breaks
+from ..cutting.quadrature import Quadrature
+from ..mesh.shapes import as_floats, as_points, as_segments, as_triangles
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array
+from ..support.errors import QoestError
 from .datum import Datum, Formula, Sum, Uniform
 from .expression import Expression
 from .tape import Tape

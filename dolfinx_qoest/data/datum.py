@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from ..cutting.breaks import Breaks
+from ..cutting.pieces import Pieces
+from ..cutting.quadrature import Quadrature
 from ..elements.basis import orthonormal, tensor_power
 from ..elements.simplex import gauss_rule
-from ..errors import QoestError
-from ..geometry.breaks import Breaks
-from ..geometry.pieces import Pieces
-from ..geometry.quadrature import Quadrature
-from ..geometry.shapes import check_same_everywhere
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
+from ..mesh.shapes import check_same_everywhere
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array
+from ..support.errors import QoestError
 
 
 class Datum(ABC):

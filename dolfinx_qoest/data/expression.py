@@ -10,13 +10,13 @@ import ufl.classes as nodes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 from ufl.corealg.traversal import unique_pre_traversal
 
-from ..arrays import Array
+from ..cutting.quadrature import Quadrature
 from ..elements.basis import lagrange
-from ..errors import QoestError
-from ..geometry.functions import degree_of, nodal_values
-from ..geometry.quadrature import Quadrature
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
+from ..mesh.functions import degree_of, nodal_values
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array
+from ..support.errors import QoestError
 from .datum import Datum, Sum, check_shape
 from .tape import Leaf, Tape
 

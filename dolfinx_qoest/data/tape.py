@@ -13,7 +13,7 @@ import ufl
 import ufl.classes as nodes
 from ufl.algorithms import expand_derivatives
 
-from ..errors import QoestError
+from ..support.errors import QoestError
 
 Component = tuple[int, ...]
 Indices = dict[int, int]

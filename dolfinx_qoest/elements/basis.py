@@ -11,7 +11,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .simplex import CELL_TYPES, THIRDS, barycentric, facet_corners, gauss_rule, polynomial_count
 
 

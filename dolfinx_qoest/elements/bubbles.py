@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .basis import Basis, lagrange, orthonormal
 from .simplex import entity_vertices, polynomial_count
 

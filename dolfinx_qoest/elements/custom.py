@@ -7,7 +7,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .basis import Basis, lagrange_nodes
 from .simplex import CELL_TYPES, entity_vertices, facet_corners, gauss_rule, polynomial_count
 

@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 from .basis import Basis, null_space
 from .simplex import facet_corners, gauss_rule, polynomial_count
 

@@ -6,7 +6,7 @@ from functools import cache
 import basix
 import numpy as np
 
-from ..arrays import Array
+from ..support.arrays import Array
 
 CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
 from ..elements.basis import Basis
 from ..methods import Discretization
+from ..support.arrays import Array
 
 # A functional is known by its cellwise values on any basis.
 Functional = Callable[[Basis], Array]

@@ -5,14 +5,14 @@ import math
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
-from ..errors import QoestError, check_type
-from ..geometry.functions import as_function, space_of
-from ..geometry.grid import Grid
+from ..io.output import PathLike, write_functions
+from ..mesh.functions import as_function, space_of
+from ..mesh.grid import Grid
 from ..methods.system import solve_discrete
-from ..output import PathLike, write_functions
-from ..parallel import total
 from ..solution import NOTICEABLE_ROUNDING, Solution
+from ..support.arrays import Array
+from ..support.errors import QoestError, check_type
+from ..support.parallel import total
 from .densities import Pair
 from .estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS, Estimator, choose
 

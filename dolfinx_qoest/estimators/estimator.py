@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from ..errors import QoestError, check_choice, check_integer, check_number, check_type
 from ..methods import Method
+from ..support.errors import QoestError, check_choice, check_integer, check_number, check_type
 from . import nonconformity, oscillation, residual
 
 MAX_ENRICHMENT = 10

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array, flatten
 from ..linalg.operators import Operator
 from ..methods import Discretization
+from ..support.arrays import Array, flatten
 
 
 def _distance_to(average: Operator, discrete: Discretization, function: Array) -> Array:

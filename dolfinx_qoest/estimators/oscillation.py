@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Array
 from ..loads import Integrals, as_volume_load
 from ..methods import Discretization
+from ..support.arrays import Array
 from .densities import Densities, Pair
 from .residual import star_indicators
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
 from ..elements.basis import lagrange_nodes, orthonormal
 from ..elements.simplex import facet_corners
-from ..geometry.functions import as_function, space_of
+from ..mesh.functions import as_function, space_of
 from ..methods import Method
 from ..methods.method import check_pair
 from ..problems import Problem
+from ..support.arrays import Array
 from .densities import Densities, Pair
 from .estimator import Estimator
 

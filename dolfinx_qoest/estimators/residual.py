@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..arrays import Array, reduce_short
 from ..elements.basis import Basis
 from ..linalg.spaces import Space
 from ..linalg.stars import star_norms
 from ..loads import as_volume_load
 from ..methods import Discretization
 from ..methods.system import energy_blocks
+from ..support.arrays import Array, reduce_short
 from .densities import Densities, Functional, Pair
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from ..arrays import Array
 from ..data import DatumLike
 from ..problems import Problem
+from ..support.arrays import Array
 
 
 class Example(NamedTuple):

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 
 from ..data import Piecewise
-from ..errors import check_number
 from ..loads import LineLoad, PointLoad, VolumeLoad
 from ..problems import Plate
+from ..support.errors import check_number
 from .example import Example, crossed_squares, l_shaped_mesh, laplace, polar
 
 

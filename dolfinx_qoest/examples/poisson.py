@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 
 from ..data import Piecewise
-from ..errors import QoestError, check_integer, check_number
 from ..loads import LineLoad, SurfaceLoad, VolumeLoad
 from ..problems import Poisson
+from ..support.errors import QoestError, check_integer, check_number
 from .example import Example, crossed_squares, l_shaped_mesh, laplace, octants, polar
 
 

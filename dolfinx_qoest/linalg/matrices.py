@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, batches, flatten, reduce_short
 from ..elements.basis import lagrange_nodes
+from ..support.arrays import Array, batches, flatten, reduce_short
 from .spaces import Space
 
 # A function that gives the dense blocks of a slice of the cells.

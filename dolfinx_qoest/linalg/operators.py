@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ..arrays import Array, times
+from ..support.arrays import Array, times
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import EPSILON, Array
-from ..errors import QoestError
-from ..parallel import total
+from ..support.arrays import EPSILON, Array
+from ..support.errors import QoestError
+from ..support.parallel import total
 from .matrices import owned_by
 
 # The relative tolerance of the iterative solver, tight so that results agree between ranks.

@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, flatten, reduce_short
 from ..elements.basis import Basis, lagrange, lagrange_layout
 from ..elements.simplex import entity_vertices
-from ..errors import QoestError
-from ..geometry.grid import Grid
-from ..parallel import offsets
+from ..mesh.grid import Grid
+from ..support.arrays import Array, flatten, reduce_short
+from ..support.errors import QoestError
+from ..support.parallel import offsets
 from .operators import IDENTITY, Operator, matrix, scaling, symmetric
 
 

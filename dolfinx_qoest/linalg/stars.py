@@ -7,10 +7,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array, batches, sum_by
 from ..elements.simplex import entity_vertices
-from ..errors import QoestError
-from ..parallel import Fetch, collective
+from ..support.arrays import Array, batches, sum_by
+from ..support.errors import QoestError
+from ..support.parallel import Fetch, collective
 from .matrices import Blocks, fill, owned_by
 from .spaces import Space
 

@@ -8,14 +8,14 @@ import numpy as np
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
 
-from ..arrays import Array
 from ..elements.basis import Basis, lagrange_nodes
 from ..elements.custom import spanning_element
 from ..elements.simplex import gauss_rule
-from ..errors import QoestError
-from ..geometry.functions import as_function, from_element_moments, space_of
-from ..geometry.grid import Grid
-from ..parallel import anywhere
+from ..mesh.functions import as_function, from_element_moments, space_of
+from ..mesh.grid import Grid
+from ..support.arrays import Array
+from ..support.errors import QoestError
+from ..support.parallel import anywhere
 
 # By default FFCx rounds table entries that are within 1e-6 of each other, or of 0 and 1.
 COMPILER_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}

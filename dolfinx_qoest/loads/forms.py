@@ -16,13 +16,13 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
 
 from ..elements.basis import Basis, null_space, orthonormal
-from ..energy import Energy
-from ..errors import QoestError
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
-from ..parallel import anywhere
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.errors import QoestError
+from ..support.parallel import anywhere
 from .assembly import assemble_moments
 from .load import Integrals, Load, as_load, surrogate_scale
+from .medium import Medium
 
 # How many derivatives of the test function a kind of integral costs, beyond those that it takes.
 TRACE_COST = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "vertex": 2}
@@ -157,7 +157,7 @@ class FormLoad(Load):
             )
         return FormLoad(ufl.Form(integrals))
 
-    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         """The surrogate is the form's dual norm, cell by cell, on the polynomials of degree
         `degree + d + 1` that the densities of the local projections do not see."""
         grid, order = energy.grid, energy.order

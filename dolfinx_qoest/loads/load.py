@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..data import Datum, Sum
 from ..elements.basis import Basis
-from ..energy import Energy
-from ..errors import QoestError, check_integer, check_number
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array
+from ..support.errors import QoestError, check_integer, check_number
+from .medium import Medium
 
 MAX_QUADRATURE_DEGREE = 100
 
@@ -57,7 +57,7 @@ class Load(ABC):
         """Refuse a domain that does not fit, or a problem (order 1 or 2) that cannot bear it."""
 
     @abstractmethod
-    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         """Return the moments on `basis`, and the surrogates for methods of `degree`. Collective."""
 
     def transfer(self, transfer: Transfer) -> Load:
@@ -123,7 +123,7 @@ class Combination(Load):
         for _, load in self._terms:
             load.check(domain, order)
 
-    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         if len(self._terms) == 1 and self._terms[0][0] == 1:
             return self._terms[0][1].integrate(energy, basis, degree)
         total = Integrals.zeros(energy.grid.size, basis)

@@ -5,16 +5,16 @@ from dataclasses import replace
 import numpy as np
 import numpy.typing as npt
 
-from ..arrays import sum_by
+from ..cutting.locating import locate
+from ..cutting.quadrature import piece_quadratures
 from ..elements.basis import Basis
-from ..energy import Energy
-from ..errors import QoestError
-from ..geometry.locating import locate
-from ..geometry.quadrature import piece_quadratures
-from ..geometry.shapes import as_floats, as_points, check_same_everywhere
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
+from ..mesh.shapes import as_floats, as_points, check_same_everywhere
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import sum_by
+from ..support.errors import QoestError
 from .load import Integrals, Load
+from .medium import Medium
 
 
 class PointLoad(Load):
@@ -53,7 +53,7 @@ class PointLoad(Load):
     def transfer(self, transfer: Transfer) -> Load:
         return self
 
-    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         """The squared surrogate is `h^2 (sum of |P| in the cell)^2`, and 0 at mesh vertices."""
         grid = energy.grid
         pieces = locate(grid, self._points, self._remedy)

@@ -10,20 +10,20 @@ from dataclasses import replace
 import numpy as np
 import numpy.typing as npt
 
-from ..arrays import Array, sum_by
+from ..cutting.pieces import Pieces
+from ..cutting.quadrature import Quadrature, piece_quadratures
+from ..cutting.sheets import Sheet, cut
 from ..data import Datum, DatumLike, as_datum
 from ..elements.basis import Basis, orthonormal
 from ..elements.simplex import entity_vertices, gauss_rule
-from ..energy import Energy
-from ..errors import QoestError, check_type
-from ..geometry.cutting import Sheet, cut
-from ..geometry.pieces import Pieces
-from ..geometry.quadrature import Quadrature, piece_quadratures
-from ..geometry.shapes import as_segments, as_triangles, check_same_everywhere, in_dimension
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
-from ..parallel import collective, combined
+from ..mesh.shapes import as_segments, as_triangles, check_same_everywhere, in_dimension
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array, sum_by
+from ..support.errors import QoestError, check_type
+from ..support.parallel import collective, combined
 from .load import Integrals, Load, check_quadrature_degree, rule_degree
+from .medium import Medium
 
 
 def _facet_defects(at: Quadrature, values: Array, degree: int) -> Array:
@@ -60,7 +60,7 @@ class SheetLoad(Load):
     def _parts(self, domain: Domain) -> Iterator[tuple[Pieces, Datum]]:
         """Yield this rank's pieces with their density. Collective."""
 
-    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         """The squared surrogate is `h^(d+2m-2) max(w)^2`, for a problem of order m.
 
         It grows with the square of the pieces' measure once that passes `h^(d-1)`. On the faces

@@ -7,16 +7,16 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..arrays import Array, sum_by
+from ..cutting.quadrature import Quadrature, cell_quadratures
 from ..data import Datum, DatumLike, as_datum
 from ..elements.basis import Basis, orthonormal
-from ..energy import Energy
-from ..errors import QoestError
-from ..geometry.quadrature import Quadrature, cell_quadratures
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
-from ..parallel import collective
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array, sum_by
+from ..support.errors import QoestError
+from ..support.parallel import collective
 from .load import Integrals, Load, as_load, check_quadrature_degree, rule_degree, surrogate_scale
+from .medium import Medium
 
 
 def _without_projection(at: Quadrature, values: Array, degree: int) -> Array:
@@ -54,7 +54,7 @@ class CellLoad(Load):
         twin._datum = self._datum.transfer(transfer)
         return twin
 
-    def integrate(self, energy: Energy, basis: Basis, degree: int) -> Integrals:
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         """The squared surrogate is `h^(2(m-j)) |g - Pi g|^2`, for a problem of order m.
 
         `Pi` projects onto the densities that the local projections reproduce. For j = m these

@@ -4,14 +4,14 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array
 from ..elements.basis import Basis
 from ..elements.bubbles import bubble_element, face_moments
 from ..elements.simplex import polynomial_count
-from ..energy import Energy
 from ..linalg.operators import IDENTITY, Operator, matrix
 from ..linalg.spaces import Space, fixed_on, lagrange_space
 from ..problems import Problem
+from ..problems.energy import Energy
+from ..support.arrays import Array
 from .conforming import ConformingSpace
 
 

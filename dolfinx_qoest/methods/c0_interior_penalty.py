@@ -4,10 +4,10 @@ from dataclasses import KW_ONLY, dataclass
 
 import basix.ufl
 
-from ..energy import Energy
-from ..errors import check_choice, check_number
 from ..linalg.spaces import lagrange_space
 from ..problems import Plate, Problem
+from ..problems.energy import Energy
+from ..support.errors import check_choice, check_number
 from .discretization import Discretization
 from .hct_space import HctSpace
 from .method import Method, Weights

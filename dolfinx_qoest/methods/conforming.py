@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
 from ..elements.basis import Basis
-from ..energy import Energy
 from ..linalg.operators import Operator
 from ..linalg.spaces import Space
 from ..problems import Problem
+from ..problems.energy import Energy
+from ..support.arrays import Array
 
 
 class ConformingSpace(ABC):

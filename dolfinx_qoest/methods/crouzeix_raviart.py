@@ -8,10 +8,10 @@ from ..elements.basis import lagrange
 from ..elements.bubbles import face_moments
 from ..elements.custom import crouzeix_raviart_element
 from ..elements.simplex import polynomial_count
-from ..energy import Energy
-from ..errors import QoestError, check_choice
 from ..linalg.spaces import Space, fixed_on
 from ..problems import Poisson, Problem
+from ..problems.energy import Energy
+from ..support.errors import QoestError, check_choice
 from .bubble_space import BubbleSpace
 from .discretization import Discretization
 from .method import Method, Weights, check_degree

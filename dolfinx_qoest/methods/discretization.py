@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
 from ..elements.basis import Basis
-from ..energy import Energy
 from ..linalg.operators import Operator
 from ..linalg.spaces import Space
 from ..loads import Integrals
 from ..problems import Problem
+from ..problems.energy import Energy
 from ..problems.lifting import Lifting
+from ..support.arrays import Array
 from .conforming import ConformingSpace
 from .penalty import Penalty
 

@@ -4,16 +4,16 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array, batches, flatten, lengths
 from ..elements.basis import Basis, lagrange
 from ..elements.bubbles import plate_bubble
 from ..elements.hct import dof_values, dual_functions, hct, hct_layout
 from ..elements.simplex import entity_vertices, gauss_rule
-from ..energy import Energy
-from ..geometry.shapes import rounding_distance
 from ..linalg.operators import IDENTITY, Operator, matrix, scaling
 from ..linalg.spaces import Space, closure
+from ..mesh.shapes import rounding_distance
 from ..problems import Problem
+from ..problems.energy import Energy
+from ..support.arrays import Array, batches, flatten, lengths
 from .conforming import ConformingSpace
 
 # Supported edges that meet at a smaller angle than this count as one straight edge.

@@ -6,10 +6,10 @@ import basix.ufl
 import numpy as np
 
 from ..elements.basis import lagrange
-from ..energy import Energy
-from ..errors import check_choice, check_number
 from ..linalg.spaces import Space
 from ..problems import Poisson, Problem
+from ..problems.energy import Energy
+from ..support.errors import check_choice, check_number
 from .bubble_space import BubbleSpace
 from .discretization import Discretization
 from .method import Method, Weights, check_degree

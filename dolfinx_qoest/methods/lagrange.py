@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import basix.ufl
 
-from ..energy import Energy
 from ..problems import Poisson, Problem
+from ..problems.energy import Energy
 from .bubble_space import BubbleSpace
 from .discretization import Discretization
 from .method import Method, Weights, check_degree

@@ -5,8 +5,8 @@ from typing import Any
 import basix
 import dolfinx
 
-from ..errors import QoestError
 from ..problems import Plate, Problem
+from ..support.errors import QoestError
 from .c0_interior_penalty import C0InteriorPenalty
 from .crouzeix_raviart import CrouzeixRaviart
 from .interior_penalty import InteriorPenalty

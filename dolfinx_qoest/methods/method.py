@@ -5,9 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..energy import Energy
-from ..errors import QoestError, check_integer, check_type
 from ..problems import Problem
+from ..problems.energy import Energy
+from ..support.errors import QoestError, check_integer, check_type
 from .discretization import Discretization
 
 MAX_DEGREE = {2: 10, 3: 6}  # by dimension; beyond it the reference bases lose too many digits

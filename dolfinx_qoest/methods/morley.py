@@ -6,10 +6,10 @@ import basix.ufl
 import numpy as np
 
 from ..elements.basis import lagrange
-from ..energy import Energy
-from ..errors import check_choice
 from ..linalg.spaces import Space
 from ..problems import Plate, Problem
+from ..problems.energy import Energy
+from ..support.errors import check_choice
 from .discretization import Discretization
 from .hct_space import HctSpace
 from .method import Method, Weights

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, flatten
 from ..elements.basis import Basis, tensor_power
-from ..energy import Energy
 from ..linalg.matrices import Blocks
+from ..problems.energy import Energy
+from ..support.arrays import Array, flatten
 
 
 class _FacetMoments:

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import EPSILON, Array
-from ..energy import Energy
-from ..errors import QoestError
 from ..linalg.matrices import Blocks, assemble, embedding
 from ..linalg.solvers import Report, System, is_positive_definite, solve_system
 from ..linalg.spaces import Space, lagrange_space
-from ..parallel import anywhere
+from ..problems.energy import Energy
+from ..support.arrays import EPSILON, Array
+from ..support.errors import QoestError
+from ..support.parallel import anywhere
 from .discretization import Discretization
 
 # Up to this many dofs, by dimension, a factorization beats multigrid. For plates it always does.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..arrays import Array
+from ..cutting.pieces import Pieces
+from ..cutting.quadrature import Quadrature
 from ..elements.basis import lagrange, lagrange_nodes
-from ..energy import Energy
-from ..geometry.pieces import Pieces
-from ..geometry.quadrature import Quadrature
 from ..linalg.spaces import lagrange_space
-from ..parallel import collective
+from ..support.arrays import Array
+from ..support.parallel import collective
+from .energy import Energy
 from .problem import Problem
 
 

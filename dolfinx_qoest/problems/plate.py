@@ -7,12 +7,12 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from ..arrays import Array, sum_by
 from ..data import DatumLike
 from ..elements.simplex import entity_vertices
-from ..errors import QoestError, check_number, check_type
-from ..geometry.components import component_labels
-from ..parallel import anywhere, combined
+from ..mesh.components import component_labels
+from ..support.arrays import Array, sum_by
+from ..support.errors import QoestError, check_number, check_type
+from ..support.parallel import anywhere, combined
 from .problem import Problem
 
 Support = Iterable[int] | int | bool | None

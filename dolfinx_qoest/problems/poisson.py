@@ -6,13 +6,13 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
 from ..data import Datum, DatumLike, as_datum
-from ..errors import QoestError
-from ..geometry.components import component_labels
-from ..geometry.transfer import Transfer
 from ..loads import BoundaryLoad, Combination
-from ..parallel import anywhere, combined
+from ..mesh.components import component_labels
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array
+from ..support.errors import QoestError
+from ..support.parallel import anywhere, combined
 from .problem import Problem
 
 # The data of one kind of condition, by facet tag. The key None stands for all the rest.

@@ -11,17 +11,17 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from ..arrays import Array
+from ..cutting.quadrature import Quadrature, piece_quadratures
 from ..data import Datum, DatumLike, as_datum
 from ..elements.simplex import gauss_rule
-from ..energy import Energy
-from ..errors import QoestError
-from ..geometry.grid import Grid
-from ..geometry.quadrature import Quadrature, piece_quadratures
-from ..geometry.tags import Domain
-from ..geometry.transfer import Transfer
 from ..loads import Combination, Load, as_load
-from ..parallel import anywhere, collective
+from ..mesh.grid import Grid
+from ..mesh.tags import Domain
+from ..mesh.transfer import Transfer
+from ..support.arrays import Array
+from ..support.errors import QoestError
+from ..support.parallel import anywhere, collective
+from .energy import Energy
 
 
 class Problem(ABC):

@@ -6,9 +6,9 @@ from numbers import Integral
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
-from ..errors import QoestError, check_type
-from ..parallel import Halo
+from ..support.arrays import Array
+from ..support.errors import QoestError, check_type
+from ..support.parallel import Halo
 from .grid import Grid
 
 UNTAGGED = np.iinfo(np.int64).min

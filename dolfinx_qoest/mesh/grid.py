@@ -10,11 +10,11 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from ..arrays import Array, batches, flatten, lengths, reduce_short, sum_by
 from ..elements.basis import tensor_power
 from ..elements.simplex import entity_vertices
-from ..errors import QoestError, check_type
-from ..parallel import Fetch, Halo, anywhere, collective, offsets
+from ..support.arrays import Array, batches, flatten, lengths, reduce_short, sum_by
+from ..support.errors import QoestError, check_type
+from ..support.parallel import Fetch, Halo, anywhere, collective, offsets
 from .boxes import BoxTree
 
 # A cell with less volume than this, relative to the power of its diameter, counts as flat.

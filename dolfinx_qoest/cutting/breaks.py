@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, expand_ranges, lengths
-from ..errors import QoestError
-from .cutting import Sheet
-from .grid import Grid
+from ..mesh.grid import Grid
+from ..mesh.shapes import in_dimension, rounding_distance
+from ..support.arrays import Array, expand_ranges, lengths
+from ..support.errors import QoestError
 from .locating import locate_locally
 from .pieces import Pieces
-from .shapes import in_dimension, rounding_distance
+from .sheets import Sheet
 
 # Enough halvings for the energy of r**0.1, the strongest singularity in common use.
 GRADING_LEVELS = 80

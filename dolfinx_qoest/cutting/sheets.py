@@ -10,11 +10,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, batches, lengths
 from ..elements.simplex import facet_corners
-from .grid import Grid, barycentric_gradients, edge_lengths, scaled_normals
+from ..mesh.grid import Grid, barycentric_gradients, edge_lengths, scaled_normals
+from ..mesh.shapes import rounding_distance
+from ..support.arrays import Array, batches, lengths
 from .pieces import Pieces
-from .shapes import rounding_distance
 
 
 class Sheet:

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from ..arrays import EPSILON, Array, flatten
-from ..errors import QoestError
+from ..support.arrays import EPSILON, Array, flatten
+from ..support.errors import QoestError
 
 
 def as_floats(name: str, values: npt.ArrayLike) -> Array:

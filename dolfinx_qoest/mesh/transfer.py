@@ -7,11 +7,11 @@ import basix
 import dolfinx
 import numpy as np
 
-from ..arrays import Array, batches
 from ..elements.basis import lagrange, lagrange_nodes
 from ..elements.simplex import entity_vertices
-from ..errors import QoestError
-from ..parallel import Fetch
+from ..support.arrays import Array, batches
+from ..support.errors import QoestError
+from ..support.parallel import Fetch
 from .functions import as_function, degree_of, nodal_values, space_of
 from .grid import Grid, sort_corners
 from .tags import UNTAGGED, as_meshtags, tag_values

@@ -6,11 +6,11 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .adaptivity import Result
-from .estimators.estimate import PARTS
-from .output import PathLike, replace_text, writable_folder
-from .parallel import collective
-from .plotting import plot_history, plot_indicators, plot_mesh, plot_solution
+from ..adaptivity import Result
+from ..estimators.estimate import PARTS
+from ..io.output import PathLike, replace_text, writable_folder
+from ..plotting import plot_history, plot_indicators, plot_mesh, plot_solution
+from ..support.parallel import collective
 
 INDICATOR_LEVEL, MESH_LEVELS = 4, (0, 5, 10)  # those of the paper's figures
 MAX_PLOTTED_CELLS = 100_000

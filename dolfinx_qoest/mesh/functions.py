@@ -8,11 +8,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 
-from ..arrays import Array
 from ..elements.basis import lagrange, lagrange_nodes
 from ..elements.simplex import barycentric
-from ..errors import QoestError
-from ..parallel import Halo
+from ..support.arrays import Array
+from ..support.errors import QoestError
+from ..support.parallel import Halo
 from .grid import Grid
 
 

@@ -35,7 +35,7 @@ from support import (
 
 import dolfinx_qoest as qo
 from dolfinx_qoest.examples import EXAMPLES
-from dolfinx_qoest.geometry.grid import Grid
+from dolfinx_qoest.mesh.grid import Grid
 
 pytestmark = pytest.mark.mpi
 

@@ -8,20 +8,20 @@ import numpy as np
 import numpy.typing as npt
 from petsc4py import PETSc
 
-from .arrays import Array, sum_by
-from .elements.basis import Basis, lagrange_nodes
-from .errors import QoestError, check_integer, check_type
-from .geometry.functions import as_function, degree_of, nodal_values, space_of, to_element_moments
-from .geometry.grid import Grid
-from .geometry.locating import locate
-from .geometry.quadrature import piece_quadratures
-from .geometry.shapes import as_points
-from .linalg.operators import scaling
-from .loads import as_load
-from .methods import Discretization, Method, method_for
-from .methods.method import check_pair
-from .parallel import Halo, anywhere, combined
-from .problems import Problem
+from ..cutting.locating import locate
+from ..cutting.quadrature import piece_quadratures
+from ..elements.basis import Basis, lagrange_nodes
+from ..linalg.operators import scaling
+from ..loads import as_load
+from ..mesh.functions import as_function, degree_of, nodal_values, space_of, to_element_moments
+from ..mesh.grid import Grid
+from ..mesh.shapes import as_points
+from ..methods import Discretization, Method, method_for
+from ..methods.method import check_pair
+from ..problems import Problem
+from ..support.arrays import Array, sum_by
+from ..support.errors import QoestError, check_integer, check_type
+from ..support.parallel import Halo, anywhere, combined
 
 
 class SmoothFunction:

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from ..arrays import Array
-from ..parallel import anywhere, offsets
+from ..support.arrays import Array
+from ..support.parallel import anywhere, offsets
 from .grid import Grid
 
 

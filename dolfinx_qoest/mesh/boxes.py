@@ -6,7 +6,7 @@ holds far more cells than the segment meets.
 
 import numpy as np
 
-from ..arrays import Array, batches, reduce_short
+from ..support.arrays import Array, batches, reduce_short
 
 BRANCHES = 4
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ..arrays import Array
 from ..elements.simplex import facet_corners
-from .grid import Grid
+from ..mesh.grid import Grid
+from ..support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,14 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from .arrays import Array, batches
-from .data import Datum
-from .elements.basis import Basis
-from .elements.simplex import gauss_rule
-from .geometry.pieces import Pieces
-from .geometry.quadrature import cell_quadratures
-from .geometry.tags import Domain
-from .parallel import anywhere, collective
+from ..cutting.pieces import Pieces
+from ..cutting.quadrature import cell_quadratures
+from ..data import Datum
+from ..elements.basis import Basis
+from ..elements.simplex import gauss_rule
+from ..mesh.tags import Domain
+from ..support.arrays import Array, batches
+from ..support.parallel import anywhere, collective
 
 
 @cache

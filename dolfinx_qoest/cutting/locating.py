@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array, lengths
-from ..errors import QoestError
-from ..parallel import combined
-from .grid import Grid
+from ..mesh.grid import Grid
+from ..mesh.shapes import check_same_everywhere, in_dimension, rounding_distance
+from ..support.arrays import Array, lengths
+from ..support.errors import QoestError
+from ..support.parallel import combined
 from .pieces import Pieces
-from .shapes import check_same_everywhere, in_dimension, rounding_distance
 
 
 def locate_locally(grid: Grid, points: Array) -> Pieces:

@@ -12,10 +12,10 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ..arrays import Array, reduce_short
 from ..elements.simplex import entity_vertices
-from ..errors import RoundingError
-from ..parallel import anywhere, offsets
+from ..support.arrays import Array, reduce_short
+from ..support.errors import RoundingError
+from ..support.parallel import anywhere, offsets
 from .grid import Grid, edge_lengths
 from .shapes import rounding_distance
 from .transfer import Transfer, bisection_nodes, parent_facets

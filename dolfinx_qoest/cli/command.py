@@ -14,15 +14,15 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from . import __version__
-from .adaptivity import adaptive_steps
-from .adaptivity.marking import STRATEGIES
-from .adaptivity.refinement import check_size
-from .errors import QoestError, check_integer
-from .estimators import Estimator
-from .estimators.estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS
-from .examples import EXAMPLES, Example
-from .methods import C0InteriorPenalty, CrouzeixRaviart, InteriorPenalty, Lagrange, Method, Morley
+from .. import __version__
+from ..adaptivity import adaptive_steps
+from ..adaptivity.marking import STRATEGIES
+from ..adaptivity.refinement import check_size
+from ..estimators import Estimator
+from ..estimators.estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS
+from ..examples import EXAMPLES, Example
+from ..methods import C0InteriorPenalty, CrouzeixRaviart, InteriorPenalty, Lagrange, Method, Morley
+from ..support.errors import QoestError, check_integer
 from .report import Report
 
 METHODS: dict[str, Callable[..., Method]] = {

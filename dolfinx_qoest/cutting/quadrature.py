@@ -8,11 +8,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ..arrays import Array, batches, flatten, sum_by
 from ..elements.basis import Basis
 from ..elements.simplex import gauss_rule
+from ..mesh.grid import Grid
+from ..support.arrays import Array, batches, flatten, sum_by
 from .breaks import Breaks
-from .grid import Grid
 from .pieces import Pieces
 
 

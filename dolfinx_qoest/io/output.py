@@ -9,8 +9,8 @@ from mpi4py import MPI
 
 import dolfinx
 
-from .errors import QoestError
-from .parallel import collective
+from ..support.errors import QoestError
+from ..support.parallel import collective
 
 PathLike = str | os.PathLike[str]
 

@@ -1,0 +1,5 @@
+"""The `qoest` command and its output folder."""
+
+from .command import main
+
+__all__ = ["main"]

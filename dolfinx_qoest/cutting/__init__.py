@@ -1,0 +1,1 @@
+"""Pieces of cells, cut by lines, surfaces and points, and quadrature on them."""

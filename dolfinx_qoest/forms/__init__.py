@@ -1,0 +1,1 @@
+"""The smoothers in users' own scripts."""

@@ -1,0 +1,1 @@
+"""The mesh as arrays: its cells, tags and functions, and their bisection."""

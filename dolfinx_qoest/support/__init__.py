@@ -1,0 +1,1 @@
+"""Errors, and the idioms of MPI and NumPy that all layers share."""
