@@ -76,7 +76,12 @@ class Tags:
 
 
 class Domain:
-    """A grid with its tags: all that data need in order to be evaluated."""
+    """A grid with its tags: all that data need in order to be evaluated.
+
+    Attributes:
+        features: Where quadrature must look closely, the same on all ranks: a point in each row,
+            and in the last column the largest diameter that a piece which holds it may have.
+    """
 
     def __init__(
         self,
@@ -87,3 +92,4 @@ class Domain:
         self.grid = grid
         self.cell_tags = Tags(grid, grid.dim, cell_tags)
         self.facet_tags = Tags(grid, grid.dim - 1, facet_tags)
+        self.features: Array = np.empty((0, grid.dim + 1))

@@ -87,6 +87,7 @@ class Problem(ABC):
         twin = copy.copy(self)
         twin._transfer_data(transfer)
         twin._place_on(transfer.new)
+        twin.domain.features = self.domain.features
         return twin
 
     def _transfer_data(self, transfer: Transfer) -> None:
