@@ -16,7 +16,7 @@ from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, reduce_short
 from ..support.errors import RoundingError
 from ..support.parallel import anywhere, offsets
-from .grid import Grid, edge_lengths
+from .grid import Grid, edge_lengths, sort_corners
 from .shapes import rounding_distance
 from .transfer import Transfer, bisection_nodes, parent_facets
 
@@ -132,9 +132,11 @@ class Bisection:
         grid = self._grid
         points, nodes = self._nodes()
         element = basix.ufl.element("P", grid.mesh.basix_cell(), 1, shape=(grid.dim,))
-        cells = nodes[self._parents[:, None], self._children]
+        corners = bisection_nodes(grid.dim)[self._children] @ grid.corners[self._parents]
+        children = np.take_along_axis(self._children, sort_corners(corners), 1)
+        cells = nodes[self._parents[:, None], children]
         mesh = dolfinx.mesh.create_mesh(
             grid.comm, cells, ufl.Mesh(element), points, self._partitioner()
         )
         mesh.name = grid.mesh.name
-        return Transfer(grid, Grid(mesh), self._parents, self._children)
+        return Transfer(grid, Grid(mesh), self._parents, children)

@@ -102,6 +102,7 @@ class Grid:
         corners: The coordinates of the vertices, `(cell, vertex, axis)`.
         gradients: Those of the barycentric coordinates, `(cell, vertex, axis)`.
         boundary: Whether the facet opposite each vertex is on the boundary, `(cell, facet)`.
+        curved: Whether it stands for a piece of a curved boundary or interface, likewise.
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
@@ -117,6 +118,7 @@ class Grid:
         self._checksum = zlib.crc32(mesh.geometry.x.data)
         self._measure_cells()
         self.boundary = self.share(self.dim - 1, np.ones((self.size, self.dim + 1))) == 1
+        self.curved = np.zeros_like(self.boundary)
 
     def _measure_cells(self) -> None:
         dim, count = self.dim, self.size
