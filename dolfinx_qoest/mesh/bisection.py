@@ -15,10 +15,12 @@ import ufl
 from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, reduce_short
 from ..support.errors import RoundingError
-from ..support.parallel import anywhere, offsets
+from ..support.parallel import anywhere
+from .curved_grid import CurvedGrid
 from .grid import Grid, edge_lengths, sort_corners
+from .nodes import Nodes
 from .shapes import rounding_distance
-from .transfer import Transfer, bisection_nodes, parent_facets
+from .transfer import Transfer, parent_facets
 
 IMBALANCE = 1.15  # the largest ratio between a rank's cells and the mean, either way
 SHORTEST_EDGE = 1e-40  # its powers must not underflow
@@ -28,7 +30,8 @@ class Bisection:
     """Bisects all edges of the marked cells, and those that conformity needs. Collective.
 
     A marked triangle is bisected twice and a marked tetrahedron three times. Each cell and face
-    with a bisected edge has its longest edge bisected first, which keeps the shapes regular.
+    with a bisected edge has its longest edge bisected first. In 2D that keeps half of the smallest
+    angle; in 3D no such bound holds.
 
     Attributes:
         global_size: The number of cells of the refined mesh, known before that is built.
@@ -87,24 +90,6 @@ class Bisection:
         order = np.argsort(parents, kind="stable")
         return parents[order], children[order]
 
-    def _nodes(self) -> tuple[Array, Array]:
-        """Return the points that this rank owns, and the global numbers of each cell's nodes."""
-        grid, positions = self._grid, bisection_nodes(self._grid.dim) @ self._grid.corners
-        used = {0: np.ones(grid.halo(0).size, bool), 1: self._split}
-        owned = {dim: np.flatnonzero(flags[: grid.halo(dim).owned]) for dim, flags in used.items()}
-        start = offsets(grid.comm, len(owned[0]) + len(owned[1]))[grid.comm.rank]
-        points, numbers = [], []
-        for dim, local in enumerate(np.split(positions, [grid.dim + 1], axis=1)):
-            halo, entities = grid.halo(dim), grid.entities(dim)
-            coordinates = np.full((halo.size, grid.dim), -np.inf)
-            coordinates[entities] = local
-            points.append(halo.combine(coordinates, np.maximum)[owned[dim]])
-            indices = np.full(halo.size, -1)
-            indices[owned[dim]] = start + np.arange(len(owned[dim]))
-            numbers.append(halo.forward(indices)[entities])
-            start += len(owned[dim])
-        return np.vstack(points), np.hstack(numbers)
-
     def _partitioner(self) -> Callable[..., Any] | None:
         """Keep the children on their parents' ranks, unless the ranks have drifted apart."""
         grid, comm = self._grid, self._grid.comm
@@ -129,14 +114,18 @@ class Bisection:
 
     def build(self) -> Transfer:
         """Make the refined mesh, and return the link to it."""
-        grid = self._grid
-        points, nodes = self._nodes()
+        grid, parents = self._grid, self._parents
+        nodes = Nodes(grid, self._split)
+        if isinstance(grid, CurvedGrid):
+            grid.move(nodes, parents, self._children)
+        order = sort_corners(nodes.points[nodes.index[parents[:, None], self._children]])
+        children = np.take_along_axis(self._children, order, 1)
+        points, numbers = nodes.numbered()
+        cells = numbers[nodes.index[parents[:, None], children]]
         element = basix.ufl.element("P", grid.mesh.basix_cell(), 1, shape=(grid.dim,))
-        corners = bisection_nodes(grid.dim)[self._children] @ grid.corners[self._parents]
-        children = np.take_along_axis(self._children, sort_corners(corners), 1)
-        cells = nodes[self._parents[:, None], children]
         mesh = dolfinx.mesh.create_mesh(
             grid.comm, cells, ufl.Mesh(element), points, self._partitioner()
         )
         mesh.name = grid.mesh.name
-        return Transfer(grid, Grid(mesh), self._parents, children)
+        new = grid.refined(mesh, parents, children) if isinstance(grid, CurvedGrid) else Grid(mesh)
+        return Transfer(grid, new, parents, children)

@@ -66,18 +66,14 @@ def edge_lengths(corners: Array) -> Array:
     return np.stack([lengths(corners[:, b] - corners[:, a]) for a, b in edges], axis=1)
 
 
-def _check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
+def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
+    """Refuse a mesh that the methods cannot use, whatever the degree of its geometry."""
     check_type("The mesh", mesh, dolfinx.mesh.Mesh, "a dolfinx.mesh.Mesh")
     cell, dim = mesh.topology.cell_name(), mesh.topology.dim
     if cell not in ("triangle", "tetrahedron"):
         raise QoestError(
             f"The mesh has {cell} cells, and the methods need simplices in 2D or 3D. "
             "Mesh the domain with triangles or tetrahedra."
-        )
-    if mesh.geometry.cmaps[0].degree != 1:
-        raise QoestError(
-            "The mesh has curved cells (a geometry of higher degree). "
-            "Make it with straight cells, that is with order 1."
         )
     if mesh.geometry.dim != dim:
         raise QoestError(
@@ -106,7 +102,12 @@ class Grid:
     """
 
     def __init__(self, mesh: dolfinx.mesh.Mesh) -> None:
-        _check_mesh(mesh)
+        check_mesh(mesh)
+        if mesh.geometry.cmaps[0].degree != 1:
+            raise QoestError(
+                "The mesh has curved cells (a geometry of higher degree). "
+                "Use the straight mesh of a problem that is made on it, `problem.mesh`."
+            )
         self.mesh = mesh
         self.comm: MPI.Comm = mesh.comm
         self.dim: int = mesh.topology.dim
@@ -149,8 +150,8 @@ class Grid:
             )
 
     def check_own(self, mesh: dolfinx.mesh.Mesh, name: str) -> None:
-        """Refuse something that lives on another mesh."""
-        if mesh._cpp_object is not self.mesh._cpp_object:
+        """Refuse something that lives on another mesh. One of higher order counts as its twin."""
+        if mesh.topology._cpp_object is not self.mesh.topology._cpp_object:
             raise QoestError(f"{name} lives on another mesh. Define it on the problem's mesh.")
 
     @cached_property
