@@ -19,15 +19,29 @@ from .grid import Grid
 def degree_of(space: dolfinx.fem.FunctionSpace) -> int:
     """Return the degree of the polynomials that hold a space's functions."""
     element: Any = space.ufl_element()
-    if element.is_quadrature or element.is_mixed or element.polyset_type.name != "standard":
+    if element.is_mixed:
+        return max(degree_of(space.sub(k)) for k in range(space.num_sub_spaces))
+    if element.is_quadrature or element.polyset_type.name != "standard":
         raise QoestError(
-            "A function in a mixed, macro or quadrature space cannot serve as data. "
+            "A function in a macro or quadrature space cannot serve as data. "
             "Interpolate it into a (discontinuous) Lagrange space."
         )
     return int(element.embedded_superdegree)
 
 
-def _by_permutation(grid: Grid, cells: Array) -> Iterator[tuple[Array, Array]]:
+def cell_dofs(space: dolfinx.fem.FunctionSpace, cells: Array | slice) -> Array:
+    """Return where a function's array holds the dofs of some cells: `(cell, node, block)`.
+
+    A subspace of a mixed space has the blocks of its element, but not in its dofmap.
+    """
+    element: Any = space.ufl_element()
+    size, blocks, rows = space.dofmap.bs, element.block_size, space.dofmap.list[cells]
+    indices = rows if size == 1 else size * rows[..., None] + np.arange(size)
+    return indices.reshape(len(rows), rows.shape[1] * size // blocks, blocks)
+
+
+def by_permutation(grid: Grid, cells: Array) -> Iterator[tuple[Array, Array]]:
+    """Group cells by their row of `grid.order`: yield positions in `cells`, and that row."""
     rows, index = grid.permutations
     index = index[cells]
     for number, row in enumerate(rows):
@@ -42,7 +56,7 @@ def _element_table(space: dolfinx.fem.FunctionSpace, degree: int, order: Array) 
     return np.asarray(space.element.basix_element.tabulate(0, nodes[:, 1:].copy()))[0, :, :, 0]
 
 
-def _is_plain(space: dolfinx.fem.FunctionSpace) -> bool:
+def is_plain(space: dolfinx.fem.FunctionSpace) -> bool:
     """Tell whether each component is a sum of dof values times reference functions."""
     element: Any = space.ufl_element()
     return (
@@ -52,15 +66,21 @@ def _is_plain(space: dolfinx.fem.FunctionSpace) -> bool:
     )
 
 
-def nodal_values(grid: Grid, function: dolfinx.fem.Function, cells: Array) -> Array:
-    """Return a function's values at the Lagrange nodes of its degree: `(cell, node, component)`."""
+def nodal_values(
+    grid: Grid, function: dolfinx.fem.Function, cells: Array, degree: int | None = None
+) -> Array:
+    """Return a function's values at the Lagrange nodes of its degree, or of a higher one:
+    `(cell, node, component)`."""
     space = function.function_space
-    degree = degree_of(space)
+    degree = degree_of(space) if degree is None else degree
+    if space.ufl_element().is_mixed:
+        parts = (function.sub(k) for k in range(space.num_sub_spaces))
+        return np.concatenate([nodal_values(grid, part, cells, degree) for part in parts], axis=2)
     nodes = lagrange_nodes(grid.dim, degree)
-    values = np.empty((len(cells), len(nodes), int(np.prod(function.ufl_shape))))
-    if _is_plain(space):
-        dofs = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[cells]]
-        for selected, order in _by_permutation(grid, cells):
+    values = np.empty((len(cells), len(nodes), int(np.prod(function.ufl_shape))), function.dtype)
+    if is_plain(space):
+        dofs = function.x.array[cell_dofs(space, cells)]
+        for selected, order in by_permutation(grid, cells):
             table = _element_table(space, degree, order)
             values[selected] = np.tensordot(dofs[selected], table, (1, 1)).transpose(0, 2, 1)
     elif len(cells):
@@ -87,19 +107,19 @@ def as_function(
 ) -> dolfinx.fem.Function:
     """Undo `nodal_values`, for a space whose dofs are point values. Collective."""
     values = values if values.ndim == 3 else values[..., None]
-    function = dolfinx.fem.Function(space, name=name, dtype=np.float64)
-    dofs, cell_dofs = function.x.array.reshape(-1, space.dofmap.bs), space.dofmap.list
+    function = dolfinx.fem.Function(space, name=name, dtype=np.result_type(values, np.float64))
+    dofs, nodes = function.x.array.reshape(-1, space.dofmap.bs), space.dofmap.list
     points = barycentric(np.asarray(space.element.interpolation_points))
     basis = lagrange(grid.dim, degree_of(space))
     everywhere = [(slice(grid.size), np.arange(grid.dim + 1))]
-    for cells, order in _by_permutation(grid, np.arange(grid.size)) if basis.degree else everywhere:
+    for cells, order in by_permutation(grid, np.arange(grid.size)) if basis.degree else everywhere:
         table = basis.values(points[:, order])
-        dofs[cell_dofs[cells]] = np.tensordot(values[cells], table, (1, 1)).transpose(0, 2, 1)
+        dofs[nodes[cells]] = np.tensordot(values[cells], table, (1, 1)).transpose(0, 2, 1)
     if grid.comm.size > 1:
         # A dof's owner may know it from ghost cells only, so all ranks that wrote it have a say.
         halo = Halo.of(grid.comm, space.dofmap.index_map)
         writers = np.zeros(halo.size)
-        writers[cell_dofs[: grid.size]] = 1
+        writers[nodes[: grid.size]] = 1
         dofs[:] = halo.combine(dofs) / halo.combine(writers)[:, None]
     return function
 
@@ -107,7 +127,7 @@ def as_function(
 def to_element_moments(grid: Grid, space: dolfinx.fem.FunctionSpace, moments: Array) -> Array:
     """Turn cellwise moments on the Lagrange basis into those on a scalar space's own basis."""
     result = np.empty((grid.size, space.dofmap.list.shape[1]))
-    for cells, order in _by_permutation(grid, np.arange(grid.size)):
+    for cells, order in by_permutation(grid, np.arange(grid.size)):
         result[cells] = moments[cells] @ _element_table(space, degree_of(space), order)
     return result
 
@@ -120,7 +140,7 @@ def from_element_moments(
     Their `values` are given at the Lagrange nodes, `(node, function)`.
     """
     result = np.empty((grid.size, values.shape[1]))
-    for cells, order in _by_permutation(grid, np.arange(grid.size)):
+    for cells, order in by_permutation(grid, np.arange(grid.size)):
         table = _element_table(space, degree_of(space), order)
         result[cells] = moments[cells] @ np.linalg.lstsq(table, values)[0]
     return result

@@ -3,17 +3,16 @@
 from functools import cache, cached_property
 from typing import Any
 
-import basix
 import dolfinx
 import numpy as np
 
 from ..elements.basis import lagrange, lagrange_nodes
 from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, batches
-from ..support.errors import QoestError
 from ..support.parallel import Fetch
-from .functions import as_function, degree_of, nodal_values, space_of
+from .functions import space_with
 from .grid import Grid, sort_corners
+from .interpolation import nested_element, polynomial_values, set_values, unmixed
 from .tags import UNTAGGED, as_meshtags, tag_values
 
 
@@ -24,18 +23,24 @@ def bisection_nodes(dim: int) -> Array:
     return np.vstack([vertices, vertices[entity_vertices(dim, 1)].mean(axis=1)])
 
 
+def parent_entities(children: Array, entity_dim: int) -> Array:
+    """Return the parent's entity that holds each entity of each child, of one dimension, or -1."""
+    dim = children.shape[1] - 1
+    vertices = entity_vertices(dim, entity_dim)
+    # A bit for each of the parent's vertices that a point, or an entity, lies between.
+    bits = ((bisection_nodes(dim) != 0) @ 2 ** np.arange(dim + 1)).astype(np.int8)[children]
+    table = np.full(2 ** (dim + 1), -1, np.int8)
+    table[(2**vertices).sum(axis=1)] = np.arange(len(vertices))
+    return table[np.bitwise_or.reduce(bits[:, vertices], axis=2)]
+
+
 def parent_facets(children: Array) -> Array:
     """Return the parent's facet that holds each facet of each child, or -1."""
-    dim = children.shape[1] - 1
-    bits = ((bisection_nodes(dim) != 0) @ 2 ** np.arange(dim + 1)).astype(np.int8)[children]
-    spanned = np.bitwise_or.reduce(bits[:, entity_vertices(dim, dim - 1)], axis=2)
-    table = np.full(2 ** (dim + 1), -1, np.int8)
-    table[len(table) - 1 - 2 ** np.arange(dim + 1)] = np.arange(dim + 1)
-    return table[spanned]
+    return parent_entities(children, children.shape[1] - 2)
 
 
 class Transfer:
-    """The link between two grids. All methods are collective, and exact.
+    """The link between two grids. All methods are collective.
 
     Args:
         parents: The old cell of each child that this rank made.
@@ -62,35 +67,41 @@ class Transfer:
         return self._fetch(rows)
 
     def tags(self, tags: dolfinx.mesh.MeshTags) -> dolfinx.mesh.MeshTags:
-        """Carry over tags on cells or facets."""
+        """Carry over tags on entities of any dimension."""
         if id(tags) not in self._moved:
-            if tags.dim < self.old.dim - 1:
-                raise QoestError(
-                    "Only tags on cells and facets follow a refinement. Use a PointLoad for "
-                    "forces at vertices."
-                )
+            self.old.entities(tags.dim)
             values = tag_values(self.old, tags)[self._parents]
             if tags.dim < self.old.dim:
-                facets = parent_facets(self._children)
-                values = np.where(facets >= 0, np.take_along_axis(values, facets, 1), UNTAGGED)
+                holders = parent_entities(self._children, tags.dim)
+                values = np.where(holders >= 0, np.take_along_axis(values, holders, 1), UNTAGGED)
             moved = as_meshtags(self.new, tags.dim, self._deliver(values))
             moved.name = tags.name
             self._moved[id(tags)] = tags, moved
         return self._moved[id(tags)][1]
 
     def function(self, function: dolfinx.fem.Function) -> dolfinx.fem.Function:
-        """Carry over a function, into a Lagrange space that is continuous if its own was."""
+        """Carry over a function unchanged, into the space of its `nested_element`."""
         if id(function) not in self._moved:
-            element: Any = function.function_space.ufl_element()
-            degree = degree_of(function.function_space)
-            nodes, basis = lagrange_nodes(self.old.dim, degree), lagrange(self.old.dim, degree)
-            function.x.scatter_forward()
-            values = nodal_values(self.old, function, self._parents)
-            for batch in batches(len(values), len(nodes) ** 2):
-                corners = bisection_nodes(self.old.dim)[self._children[batch]]
-                values[batch] = basis.values(nodes @ corners) @ values[batch]
-            continuous = element.basix_sobolev_space == basix.SobolevSpace.H1
-            space = space_of(self.new, degree, function.ufl_shape, "P" if continuous else "DG")
-            moved = as_function(self.new, space, self._deliver(values), function.name)
-            self._moved[id(function)] = function, moved
+            element = nested_element(function.function_space)
+            self._moved[id(function)] = function, self.interpolate(function, element)
         return self._moved[id(function)][1]
+
+    def interpolate(self, function: dolfinx.fem.Function, element: Any) -> dolfinx.fem.Function:
+        """Interpolate a function into an element's space on the new mesh, part by part."""
+        function.x.scatter_forward()
+        space = space_with(self.new, element)
+        moved = dolfinx.fem.Function(space, name=function.name, dtype=function.dtype)
+        for source, target in zip(unmixed(function), unmixed(moved), strict=True):
+            set_values(self.new, target, *self._on_children(source))
+        moved.x.scatter_forward()
+        return moved
+
+    def _on_children(self, function: dolfinx.fem.Function) -> tuple[int, Array]:
+        """Return a function's degree, and its nodal values on the new grid."""
+        dim = self.old.dim
+        degree, values = polynomial_values(self.old, function, self._parents)
+        nodes, basis = lagrange_nodes(dim, degree), lagrange(dim, degree)
+        for batch in batches(len(values), len(nodes) ** 2):
+            corners = bisection_nodes(dim)[self._children[batch]]
+            values[batch] = basis.values(nodes @ corners) @ values[batch]
+        return degree, self._deliver(values)
