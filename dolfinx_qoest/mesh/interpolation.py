@@ -12,15 +12,7 @@ from ..elements.basis import lagrange, lagrange_nodes, orthonormal
 from ..elements.simplex import barycentric
 from ..support.arrays import Array, sum_by
 from ..support.parallel import Halo
-from .functions import (
-    as_function,
-    by_permutation,
-    cell_dofs,
-    degree_of,
-    is_plain,
-    nodal_values,
-    space_of,
-)
+from .functions import by_permutation, cell_dofs, degree_of, is_plain, nodal_values
 from .grid import Grid
 
 # A fit to quadrature points with a worse Gram matrix than this would swing between them.
@@ -94,21 +86,19 @@ def set_values(grid: Grid, function: dolfinx.fem.Function, degree: int, values: 
     """
     space = function.function_space
     element: Any = space.ufl_element()
-    if element.is_quadrature:
-        points = element.custom_quadrature()[0]
-        functionals = np.eye(len(points))
-    elif is_plain(space):
-        points = space.element.basix_element.points
-        functionals = space.element.basix_element.interpolation_matrix
-    else:
-        broken = space_of(grid, degree, function.ufl_shape)
-        function.interpolate(as_function(grid, broken, values, function.name))
-        return
-    indices = cell_dofs(space, slice(grid.size))
-    dofs = np.empty(indices.shape, values.dtype)
+    points = barycentric(np.asarray(space.element.interpolation_points))
+    samples = np.empty((grid.size, len(points), values.shape[2]), values.dtype)
     for cells, order in by_permutation(grid, np.arange(grid.size)):
-        table = lagrange(grid.dim, degree).values(barycentric(points)[:, order])
-        dofs[cells] = functionals @ table @ values[cells]
+        samples[cells] = lagrange(grid.dim, degree).values(points[:, order]) @ values[cells]
+    indices = cell_dofs(space, slice(grid.size))
+    if element.is_quadrature:
+        dofs = samples
+    elif is_plain(space):
+        dofs = space.element.basix_element.interpolation_matrix @ samples
+    else:
+        components = samples.reshape(-1, samples.shape[2]).T
+        function.interpolate(lambda _: components, np.arange(grid.size, dtype=np.int32))
+        dofs = function.x.array[indices]
     _set_means(grid, function, indices, dofs)
 
 

@@ -1,6 +1,6 @@
 """Carries tags and functions from a mesh to its refinement."""
 
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import dolfinx
@@ -11,9 +11,9 @@ from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, batches
 from ..support.parallel import Fetch
 from .functions import space_with
-from .grid import Grid, sort_corners
+from .grid import Grid
 from .interpolation import nested_element, polynomial_values, set_values, unmixed
-from .tags import UNTAGGED, as_meshtags, tag_values
+from .tags import UNTAGGED, as_meshtags, tag_layers
 
 
 @cache
@@ -44,20 +44,15 @@ class Transfer:
 
     Args:
         parents: The old cell of each child that this rank made.
-        children: Each child's vertices, as indices into its parent's `bisection_nodes`.
+        children: Each child's vertices in the new grid's order, as indices into its parent's
+            `bisection_nodes`.
     """
 
     def __init__(self, old: Grid, new: Grid, parents: Array, children: Array) -> None:
         self.old, self.new = old, new
-        self._parents, self._unsorted = parents, children
+        self._parents, self._children = parents, children
         self._fetch: Fetch | None = None
         self._moved: dict[int, tuple[object, Any]] = {}
-
-    @cached_property
-    def _children(self) -> Array:
-        """The children's vertices in the order that the new grid gives them."""
-        corners = bisection_nodes(self.old.dim)[self._unsorted] @ self.old.corners[self._parents]
-        return np.take_along_axis(self._unsorted, sort_corners(corners), 1)
 
     def _deliver(self, rows: Array) -> Array:
         """Send each child's row to the rank that owns the child now."""
@@ -70,12 +65,11 @@ class Transfer:
         """Carry over tags on entities of any dimension."""
         if id(tags) not in self._moved:
             self.old.entities(tags.dim)
-            values = tag_values(self.old, tags)[self._parents]
+            values = tag_layers(self.old, tags)[self._parents]
             if tags.dim < self.old.dim:
-                holders = parent_entities(self._children, tags.dim)
+                holders = parent_entities(self._children, tags.dim)[..., None]
                 values = np.where(holders >= 0, np.take_along_axis(values, holders, 1), UNTAGGED)
-            moved = as_meshtags(self.new, tags.dim, self._deliver(values))
-            moved.name = tags.name
+            moved = as_meshtags(self.new, tags.dim, self._deliver(values), like=tags)
             self._moved[id(tags)] = tags, moved
         return self._moved[id(tags)][1]
 

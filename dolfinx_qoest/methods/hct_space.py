@@ -1,5 +1,6 @@
 """The test space and the smoother for plates."""
 
+import math
 from functools import cache
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..elements.hct import dof_values, dual_functions, hct, hct_layout
 from ..elements.simplex import entity_vertices, gauss_rule
 from ..linalg.operators import IDENTITY, Operator, matrix, scaling
 from ..linalg.spaces import Space, closure
+from ..mesh.grid import Grid
 from ..mesh.shapes import rounding_distance
 from ..problems import Problem
 from ..problems.energy import Energy
@@ -57,6 +59,41 @@ def _quadratics() -> Array:
     return np.linalg.lstsq(hct().values(points), lagrange(2, 2).values(points))[0]
 
 
+def _on_reference(grid: Grid, directions: Array) -> Array:
+    """Return `J^-1 d` for directions `d`, `(cell, ..., axis)`: a function's derivative along
+    `d` is that of its pull-back to the reference triangle along `J^-1 d`."""
+    rows = directions.reshape(grid.size, math.prod(directions.shape[1:-1]), 2)
+    return (rows @ grid.gradients[:, 1:].transpose(0, 2, 1)).reshape(directions.shape)
+
+
+def _values_and_edges(cubics: Space) -> Space:
+    """Return the cubic HCT functions whose gradients vanish at all vertices."""
+    assert cubics.transform is not None
+    kept = VALUES + EDGES
+    return Space(
+        cubics.grid, cubics.basis, (1, 1, 0), cubics.fixed[:, kept], cubics.transform[..., kept]
+    )
+
+
+def _restore_edge_means(axes: Array, normals: Array) -> Operator:
+    """Return what to add to HCT dofs so that each edge's dof `e` becomes the mean of `dv/dn`.
+
+    By Simpson's rule the midpoint then needs `e + (2 e - s_a - s_b) / 4`, where `s_a` and `s_b`
+    are the normal slopes at the edge's ends.
+
+    Args:
+        axes: Those of the vertices' slopes, `(cell, vertex, slope, axis)`; orthonormal.
+        normals: `(cell, edge, axis)`.
+    """
+    # (cell, edge, three vertices and then the edges, the three dofs of each of those)
+    weights = np.zeros((len(axes), 3, 4, 3))
+    for edge, ends in enumerate(entity_vertices(2, 1)):
+        at_ends, (x, y) = axes[:, ends], normals[:, edge].T[..., None, None] / -4
+        weights[:, edge, ends, 1:] = at_ends[..., 0] * x + at_ends[..., 1] * y
+        weights[:, edge, 3, edge] = 1 / 2
+    return matrix(np.eye(12)[:, EDGES]) @ matrix(weights.reshape(-1, 3, 12))
+
+
 class HctSpace(ConformingSpace):
     """The cubic Hsieh-Clough-Tocher functions.
 
@@ -67,30 +104,16 @@ class HctSpace(ConformingSpace):
 
     def __init__(self, problem: Problem, energy: Energy) -> None:
         super().__init__(problem, energy, 2)
-        grid, normals = self.grid, self.grid.oriented_normals()
+        normals = self.grid.oriented_normals()
         axes, self._fixed_slopes = _vertex_frames(problem, normals)
-        to_reference = grid.gradients[:, 1:].transpose(0, 2, 1)
-        self._axes = (axes.reshape(-1, 6, 2) @ to_reference).reshape(axes.shape)
-        self._normals = normals @ to_reference
+        self._axes, self._normals = (_on_reference(self.grid, v) for v in (axes, normals))
         self.basis, self.cell_bubbles = hct(), plate_bubble()
         self.inclusion, self.nodal = matrix(_quadratics()), self.enriched(3)
-        self._dofs = matrix(dof_values(lagrange(2, 2), 3, self._axes, self._normals))
-
-        assert self.nodal.transform is not None
-        functions, fixed = (
-            a[..., VALUES + EDGES] for a in (self.nodal.transform, self.nodal.fixed)
-        )
-        self.simple = self.skeleton = Space(grid, self.basis, (1, 1, 0), fixed, functions)
+        self.simple = self.skeleton = _values_and_edges(self.nodal)
+        # An edge function's dv/dn is a parabola along its edge, whose mean is 2/3 of its height.
         self.duals = self.simple.to_basis @ scaling(np.repeat([1, 3 / 2], 3))
-
-        # By Simpson's rule, the mean e of dv/dn needs e + (2 e - s_a - s_b) / 4 at the midpoint,
-        # where s_a and s_b are the slopes at the ends.
-        simpson = np.zeros((grid.size, 3, 4, 3))
-        for edge, ends in enumerate(entity_vertices(2, 1)):
-            at_ends, (x, y) = axes[:, ends], normals[:, edge].T[..., None, None] / -4
-            simpson[:, edge, ends, 1:] = at_ends[..., 0] * x + at_ends[..., 1] * y
-            simpson[:, edge, 3, edge] = 1 / 2
-        repair = matrix(np.eye(12)[:, EDGES]) @ matrix(simpson.reshape(-1, 3, 12))
+        self._dofs = matrix(dof_values(lagrange(2, 2), 3, self._axes, self._normals))
+        repair = _restore_edge_means(axes, normals)
         self.smoother = self.nodal.to_basis @ (IDENTITY + repair) @ self.mean @ self._dofs
 
     def nodal_dofs(self, function: Array) -> Array:
