@@ -1,54 +1,83 @@
 """Linear maps between cellwise arrays that compose like matrices and know their transposes.
 
-A smoother is written once, as its formula, and is never assembled. Functions are the rows that
-a map takes forward; functionals, whose rows add up over the cells, go through its transpose.
+A smoother is written once, as its formula. Functions are the rows that a map takes forward;
+functionals, whose rows add up over the cells, go through its transpose. The same formula yields
+a sparse matrix where one is wanted: see `products.py`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from ..support.arrays import Array, times
+
+Map = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Path:
+    """Maps that act within each cell, in turn. Between two of them, each dof of one of the
+    `spaces` is summed over its cells, and set to 0 if it is fixed."""
+
+    stages: tuple[Map, ...]
+    spaces: tuple[Any, ...] = ()
+
+    def then(self, other: Path) -> Path:
+        last, first = self.stages[-1], other.stages[0]
+        stages = *self.stages[:-1], lambda x: first(last(x)), *other.stages[1:]
+        return Path(stages, self.spaces + other.spaces)
 
 
 @dataclass(frozen=True)
 class Operator:
-    """A linear map and its transpose."""
+    """A linear map, its transpose, and the paths whose sum it is."""
 
-    forward: Callable[[Array], Array]
-    transpose: Callable[[Array], Array]
+    forward: Map
+    transpose: Map
+    paths: tuple[Path, ...]
 
     def __call__(self, rows: Array) -> Array:
         return self.forward(rows)
 
     def __matmul__(self, other: Operator) -> Operator:
-        return Operator(lambda x: self(other(x)), lambda y: other.transpose(self.transpose(y)))
+        return Operator(
+            lambda x: self(other(x)),
+            lambda y: other.transpose(self.transpose(y)),
+            tuple(first.then(second) for first in other.paths for second in self.paths),
+        )
 
     def __add__(self, other: Operator) -> Operator:
         return Operator(
-            lambda x: self(x) + other(x), lambda y: self.transpose(y) + other.transpose(y)
+            lambda x: self(x) + other(x),
+            lambda y: self.transpose(y) + other.transpose(y),
+            self.paths + other.paths,
         )
 
     def __sub__(self, other: Operator) -> Operator:
         return Operator(
-            lambda x: self(x) - other(x), lambda y: self.transpose(y) - other.transpose(y)
+            lambda x: self(x) - other(x),
+            lambda y: self.transpose(y) - other.transpose(y),
+            self.paths + tuple(path.then(Path((np.negative,))) for path in other.paths),
         )
 
 
-def symmetric(function: Callable[[Array], Array]) -> Operator:
-    """Wrap a map that is its own transpose."""
-    return Operator(function, function)
+def cellwise(forward: Map, transpose: Map | None = None) -> Operator:
+    """Wrap a map that acts within each cell. By default it is its own transpose."""
+    return Operator(forward, transpose or forward, (Path((forward,)),))
 
 
 def matrix(entries: Array) -> Operator:
     """Apply one matrix on all cells, or a matrix of its own on each."""
-    return Operator(lambda x: times(x, entries.swapaxes(-1, -2)), lambda y: times(y, entries))
+    return cellwise(lambda x: times(x, entries.swapaxes(-1, -2)), lambda y: times(y, entries))
 
 
 def scaling(factors: Array) -> Operator:
     """Multiply entry by entry."""
-    return symmetric(lambda x: factors * x)
+    return cellwise(lambda x: factors * x)
 
 
-IDENTITY = symmetric(lambda x: x)
+IDENTITY = cellwise(lambda x: x)

@@ -11,7 +11,7 @@ from ..mesh.grid import Grid
 from ..support.arrays import Array, flatten, reduce_short
 from ..support.errors import QoestError
 from ..support.parallel import offsets
-from .operators import IDENTITY, Operator, matrix, scaling, symmetric
+from .operators import IDENTITY, Operator, Path, matrix, scaling
 
 
 def closure(grid: Grid, facets: Array, dim: int) -> Array:
@@ -87,7 +87,8 @@ class Space:
             sums = self._collect(values)
             return self._distribute({dim: sums[dim] / totals[dim] for dim in sums})
 
-        return symmetric(normalized_sum) @ scaling(spread)
+        path = Path((IDENTITY, lambda sums: sums / self._distribute(totals)), (self,))
+        return Operator(normalized_sum, normalized_sum, (path,)) @ scaling(spread)
 
     @property
     def from_basis(self) -> Operator:
