@@ -1,35 +1,35 @@
-"""Solves the discrete problems with PETSc, and checks every result."""
+"""Chooses and sets up the linear solver: a factorization, or a Krylov method with multigrid."""
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
 from ..support.arrays import EPSILON, Array
-from ..support.errors import QoestError
-from ..support.parallel import total
-from .matrices import owned_by
+from ..support.parallel import anywhere
+from .ksp import (
+    TOLERANCE,
+    Report,
+    SolverError,
+    System,
+    configured,
+    correct,
+    iterate,
+    own_errors,
+    run,
+)
 
-# The relative tolerance of the iterative solver, tight so that results agree between ranks.
-TOLERANCE = 1e-10
 MAX_ITERATIONS = 300
-MAX_CORRECTIONS = 40
-# A solution passes if its scaled residual is below this fraction of its energy norm.
-ACCEPTED_RESIDUAL = 1e-7
-# If the rounding of the matrix may change the energy by more than this fraction, iterate further.
-DOUBTFUL_ENERGY = 1e-8
+PATIENCE = 10_000  # where no factorization stands by
 # From this many entries on, it pays to compress the factors' blocks, at the level of rounding.
 COMPRESSED_ENTRIES = 5_000_000
 
-_prefixes = (f"qoest{number}_" for number in itertools.count())
-
+# A user who sets one of these options asks for an iteration.
+ITERATION = {"pc_type", "ksp_type", "ksp_rtol", "ksp_max_it"}
 SMOOTHING = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
@@ -42,82 +42,9 @@ MULTIGRID = SMOOTHING | {
     "pc_gamg_graph_symmetrize": False,
     "pc_gamg_esteig_ksp_max_it": 5,
 }
-
-
-class SolverError(QoestError):
-    """A linear solve that failed."""
-
-
-@dataclass(frozen=True)
-class System:
-    """A matrix, and an independent way to get `b - matrix @ x` from this rank's part of `x`.
-
-    Attributes:
-        subspaces: Makes the (embedding, matrix) pairs of ever coarser conforming subspaces.
-        dim: That of the domain.
-    """
-
-    comm: MPI.Comm
-    matrix: Any
-    residual: Callable[[Array], Array]
-    symmetric: bool
-    subspaces: Callable[[ExitStack], list[tuple[Any, Any]]]
-    dim: int
-
-
-@dataclass(frozen=True)
-class Report:
-    """How a solve went.
-
-    Attributes:
-        iterations: Krylov iterations, or passes through a direct solver's factors.
-        norm: The energy norm of the solution.
-        rounding: The energy norm of the last correction that could be made.
-        inexact: Whether the user's own tolerance ended the iteration early.
-    """
-
-    iterations: int = 0
-    norm: float = 0.0
-    rounding: float = 0.0
-    inexact: bool = False
-
-
-@contextmanager
-def _configured(system: System, options: Mapping[str, Any]) -> Iterator[Any]:
-    """Make a KSP whose options leave PETSc's database with it. Its errors become ours."""
-    prefix = next(_prefixes)
-    database = PETSc.Options(prefix)
-    ksp = PETSc.KSP().create(system.comm)
-    try:
-        for name, value in options.items():
-            database[name] = value
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(system.matrix)
-        ksp.setFromOptions()
-        yield ksp
-    except PETSc.Error as error:
-        raise SolverError(
-            f"The linear solver failed. Check petsc_options. PETSc: {error}"
-        ) from error
-    finally:
-        ksp.destroy()
-        for name in options:
-            del database[name]
-
-
-def _run(ksp: Any, right: Array) -> Array:
-    solution = np.zeros_like(right)
-    with ExitStack() as stack:
-        views = (PETSc.Vec().createWithArray(values, comm=ksp.comm) for values in (right, solution))
-        ksp.solve(*(owned_by(stack, view) for view in views))
-        if (code := ksp.getConvergedReason()) <= 0:
-            names = {value: name for name, value in vars(PETSc.KSP.ConvergedReason).items()}
-            raise SolverError(
-                f"The linear solver failed with {names[code]} after {ksp.getIterationNumber()} "
-                "iterations. Leave out petsc_options, or choose a direct solver with "
-                "{'ksp_type': 'preonly', 'pc_type': 'lu'}."
-            )
-    return solution
+# MUMPS counts pivots only without ScaLAPACK, and if it looks out for those that are exactly 0.
+COUNTING = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
+PROBING = {"ksp_max_it": PATIENCE, "ksp_norm_type": "unpreconditioned", "ksp_rtol": 1e-7}
 
 
 def _direct_options(system: System) -> dict[str, Any]:
@@ -137,92 +64,117 @@ def _krylov_options(symmetric: bool) -> dict[str, Any]:
     return {"ksp_type": kind, "ksp_rtol": TOLERANCE, "ksp_atol": 0.0, "ksp_max_it": MAX_ITERATIONS}
 
 
+def _multigrid(stack: ExitStack, system: System, options: Mapping[str, Any]) -> Any:
+    """Smooth on each subspace in turn, and hand the coarsest to algebraic multigrid."""
+    subspaces = [] if "pc_type" in options else system.subspaces(stack)
+    defaults = _krylov_options(system.symmetric)
+    if subspaces:
+        defaults |= {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | SMOOTHING
+        defaults |= {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
+    elif "pc_type" not in options:
+        defaults |= MULTIGRID
+    ksp = stack.enter_context(configured(system, defaults | dict(options)))
+    for level, (embedding, matrix) in enumerate(reversed(subspaces)):
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        ksp.pc.setMGInterpolation(level + 1, embedding)
+        ksp.pc.getMGSmoother(level).setOperators(matrix)
+    return ksp
+
+
+def _curvatures_are_positive(system: System) -> bool:
+    """Run conjugate gradients on a random load. If they converge and meet no direction of negative
+    energy, the matrix has none: they never reduce the load's share in such a direction."""
+    right = np.random.default_rng(system.comm.rank).normal(size=system.matrix.getLocalSize()[0])
+    with ExitStack() as stack, own_errors():
+        ksp = _multigrid(stack, system, PROBING)
+        with suppress(SolverError):
+            run(ksp, right)
+        if ksp.getConvergedReason() == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+            raise SolverError(
+                "This PETSc cannot tell whether the penalty is large enough. Leave the penalty "
+                "out, run on one rank, or use a PETSc with MUMPS."
+            )
+        return bool(ksp.getConvergedReason() > 0)
+
+
 def is_positive_definite(system: System) -> bool:
-    """Count the negative pivots of a symmetric matrix's factorization."""
-    # MUMPS counts only without ScaLAPACK, and if it looks out for pivots that are exactly 0.
-    counting = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1, "mat_mumps_cntl_3": -1e-300}
-    with _configured(system, _direct_options(system) | counting) as ksp:
+    """Count the negative pivots of a symmetric matrix, if the factorization tells them."""
+    with suppress(PETSc.Error), configured(system, _direct_options(system) | COUNTING) as ksp:
         ksp.setUp()
         if ksp.pc.getFailedReason():
             return False
         negative, zero, _ = ksp.pc.getFactorMatrix().getInertia()
         return not system.comm.allreduce(negative + zero)
+    return _curvatures_are_positive(system)
 
 
-def _correct(system: System, ksp: Any, right: Array, solution: Array) -> Report:
-    """Correct a solution in place, with true residuals, for as long as that helps.
+class Solver:
+    """Solves for any number of right-hand sides, with one set-up that `stack` keeps. Collective.
 
-    The matrix of a plate, a graded mesh or a high contrast has lost digits that `system.residual`
-    keeps.
+    Args:
+        direct: Whether to factorize, rather than use multigrid.
+        options: The user's own for PETSc, which override that choice.
     """
-    sizes = [math.sqrt(abs(total(system.comm, solution * right)))]
-    if not math.isfinite(sizes[0]):
-        raise SolverError("The linear solver failed: the numbers overflow. Scale the data.")
-    while len(sizes) < MAX_CORRECTIONS and sizes[-1] > TOLERANCE * sizes[0]:
-        residual = system.residual(solution)
-        correction = _run(ksp, residual)
-        solution += correction
-        sizes.append(math.sqrt(abs(total(system.comm, correction * residual))))
-        if not sizes[-1] < 0.7 * sizes[-2]:
-            break
-    return Report(len(sizes), sizes[0], sizes[-1])
 
+    def __init__(
+        self,
+        stack: ExitStack,
+        system: System,
+        direct: bool,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self._system, self._stack = system, stack.enter_context(ExitStack())
+        self._options = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
+        factorize = self._options.get("pc_type") in ("lu", "cholesky")
+        self._own_iteration = not factorize and not ITERATION.isdisjoint(self._options)
+        self._direct = factorize or (direct and not self._own_iteration)
+        self._ksp: Any = None
+        system.matrix.setOption(PETSc.Mat.Option.SPD, system.symmetric)
 
-def _weighted_squares(system: System, values: Array, inverse: bool = False) -> float:
-    """Sum the squared values times the matrix's diagonal, or its inverse, with no temporaries."""
-    with ExitStack() as stack:
-        diagonal = owned_by(stack, system.matrix.getDiagonal())
-        diagonal.abs()
-        if inverse:
-            diagonal.reciprocal()
-        return total(system.comm, np.einsum("i,i,i->", values, values, diagonal.array_r))
+    def __call__(self, right: Array, residual: Callable[[Array], Array]) -> tuple[Array, Report]:
+        """Return the solution, where `residual(x)` is `right - matrix @ x`."""
+        system = replace(self._system, residual=residual)
+        if not self._direct and not self._own_iteration:
+            # Badly stretched cells can defeat multigrid, but not a factorization.
+            with suppress(SolverError):
+                return self._solve(system, right)
+            self._stack.close()
+            self._direct, self._ksp = True, None
+        return self._solve(system, right)
 
+    def _set_up(self) -> Any:
+        system, options = self._system, self._options
+        if self._direct:
+            return self._stack.enter_context(configured(system, _direct_options(system) | options))
+        patience = {"ksp_max_it": PATIENCE} if self._own_iteration else {}
+        return _multigrid(self._stack, system, patience | options)
 
-def _iterate(system: System, right: Array, options: Mapping[str, Any]) -> tuple[Array, Report]:
-    """Smooth on each subspace in turn, and hand the coarsest to algebraic multigrid."""
-    with ExitStack() as stack:
-        subspaces = [] if "pc_type" in options else system.subspaces(stack)
-        defaults = _krylov_options(system.symmetric)
-        if subspaces:
-            defaults |= {"pc_type": "mg", "pc_mg_levels": len(subspaces) + 1} | SMOOTHING
-            defaults |= {f"mg_coarse_{name}": value for name, value in MULTIGRID.items()}
-        elif "pc_type" not in options:
-            defaults |= MULTIGRID
-        ksp = stack.enter_context(_configured(system, defaults | dict(options)))
-        for level, (embedding, matrix) in enumerate(reversed(subspaces)):
-            matrix.setOption(PETSc.Mat.Option.SPD, True)
-            ksp.pc.setMGInterpolation(level + 1, embedding)
-            ksp.pc.getMGSmoother(level).setOperators(matrix)
-        solution, iterations = _run(ksp, right), ksp.getIterationNumber()
-        loose = ksp.rtol > TOLERANCE and ksp.getType() != "preonly" and "ksp_rtol" in options
-        norm = math.sqrt(abs(total(system.comm, solution * right)))
-        gross, rounding = _weighted_squares(system, solution), 0.0
-        if EPSILON * gross > DOUBTFUL_ENERGY * norm**2 and not loose:
-            ksp.rtol = 1e-4
-            rounding = _correct(system, ksp, right, solution).rounding
-    defect = math.sqrt(_weighted_squares(system, system.residual(solution), inverse=True))
-    noise = 100 * EPSILON * math.sqrt(gross)
-    if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):
-        raise SolverError(
-            f"The linear solver failed: it claims success, but leaves a residual of {defect:.1e} "
-            f"on a solution of norm {norm:.1e}. Leave out petsc_options, or choose a direct solver."
-        )
-    return solution, Report(iterations, norm, rounding, loose)
+    def _solve(self, system: System, right: Array) -> tuple[Array, Report]:
+        with own_errors():
+            ksp = self._ksp = self._set_up() if self._ksp is None else self._ksp
+            if self._direct:
+                solution = run(ksp, right)
+                report = correct(system, ksp, right, solution)
+            else:
+                loose = (
+                    "ksp_rtol" in self._options and ksp.rtol > TOLERANCE and ksp.type != "preonly"
+                )
+                solution, report = iterate(system, ksp, right, loose)
+        used, prefix = PETSc.Options().used, ksp.getOptionsPrefix()
+        if unused := [
+            key for key in self._options if not anywhere(system.comm, used(prefix + key))
+        ]:
+            warnings.warn(
+                f"PETSc has not used the petsc_options {unused}. Check their spelling, and that "
+                f"they belong to the solver, which is {ksp.type} with {ksp.pc.getType()}.",
+                stacklevel=2,
+            )
+        return solution, report
 
 
 def solve_system(
     system: System, right: Array, direct: bool, options: Mapping[str, Any] | None
 ) -> tuple[Array, Report]:
-    """Solve by factorization if `direct`, else by multigrid; `options` override. Collective."""
-    chosen = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
-    system.matrix.setOption(PETSc.Mat.Option.SPD, system.symmetric)
-    if chosen.get("pc_type") not in ("lu", "cholesky"):
-        if not chosen.keys().isdisjoint({"pc_type", "ksp_type", "ksp_rtol", "ksp_max_it"}):
-            return _iterate(system, right, {"ksp_max_it": 10_000} | chosen)
-        if not direct:
-            # Badly stretched cells can defeat multigrid, but not a factorization.
-            with suppress(SolverError):
-                return _iterate(system, right, chosen)
-    with _configured(system, _direct_options(system) | chosen) as ksp:
-        solution = _run(ksp, right)
-        return solution, _correct(system, ksp, right, solution)
+    """Solve once, by factorization if `direct`, else by multigrid. Collective."""
+    with ExitStack() as stack:
+        return Solver(stack, system, direct, options)(right, system.residual)
