@@ -7,8 +7,10 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx
 
+from ..mesh.functions import degree_of
 from ..support.errors import QoestError
 from ..support.parallel import collective
 
@@ -39,8 +41,39 @@ def replace_text(path: Path, text: str) -> None:
     draft.replace(path)
 
 
+def _for_vtk(function: dolfinx.fem.Function, degree: int) -> dolfinx.fem.Function:
+    """Return a field as VTK understands it: at equispaced nodes, and in three dimensions."""
+    mesh, shape = function.function_space.mesh, function.ufl_shape
+
+    def blank(shape: tuple[int, ...]) -> dolfinx.fem.Function:
+        element = basix.ufl.element(
+            "DG", mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced, shape=shape or None
+        )
+        return dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element), name=function.name)
+
+    resampled = blank(shape)
+    resampled.interpolate(function)
+    if 2 not in shape:
+        return resampled
+    padded = blank((3,) * len(shape))
+    corner = padded.x.array.reshape(-1, *padded.ufl_shape)[:, *map(slice, shape)]
+    corner[:] = resampled.x.array.reshape(-1, *shape)
+    return padded
+
+
+def _write_pvd(comm: MPI.Comm, file: Path, functions: list[dolfinx.fem.Function]) -> None:
+    # DOLFINx cuts the pieces' names at the stem's last dot, and so gives them all one name.
+    undotted = file.with_stem(file.stem.replace("%", "%25").replace(".", "%2E"))
+    with dolfinx.io.VTKFile(comm, undotted, "w") as vtk:
+        vtk.write_function(functions)
+    del vtk  # which writes the file once more
+    with collective(comm):
+        if comm.rank == 0:
+            undotted.replace(file)
+
+
 def write_functions(path: PathLike, functions: Sequence[dolfinx.fem.Function]) -> None:
-    """Write discontinuous Lagrange functions of one degree, as VTK or VTX. Collective."""
+    """Write piecewise polynomials of any degrees, with their jumps, as VTK or VTX. Collective."""
     file, comm = Path(path), functions[0].function_space.mesh.comm
     formats = (".pvd", ".bp") if dolfinx.has_adios2 else (".pvd",)
     if file.suffix not in formats:
@@ -54,10 +87,16 @@ def write_functions(path: PathLike, functions: Sequence[dolfinx.fem.Function]) -
             file.is_dir() != (file.suffix == ".bp") or not os.access(file, os.W_OK)
         ):
             raise QoestError(f"Cannot overwrite {str(file)!r}. Remove it, or choose another name.")
+    degrees = [degree_of(function.function_space) for function in functions]
+    # Only VTK files hold data on cells. All data on points share one set of nodes.
+    common = max(*degrees, 1)
+    fields = [
+        _for_vtk(function, common if degree or file.suffix == ".bp" else 0)
+        for function, degree in zip(functions, degrees, strict=True)
+    ]
     if file.suffix == ".pvd":
-        with dolfinx.io.VTKFile(comm, file, "w") as vtk:
-            vtk.write_function(list(functions))
+        _write_pvd(comm, file, fields)
     else:
-        with dolfinx.io.VTXWriter(comm, file, list(functions)) as vtx:
+        with dolfinx.io.VTXWriter(comm, file, fields) as vtx:
             vtx.write(0.0)
     comm.Barrier()
