@@ -20,7 +20,7 @@ from .curved_grid import CurvedGrid
 from .grid import Grid, edge_lengths, sort_corners
 from .nodes import Nodes
 from .shapes import rounding_distance
-from .transfer import Transfer, parent_facets
+from .transfer import Transfer, parent_entities
 
 IMBALANCE = 1.15  # the largest ratio between a rank's cells and the mean, either way
 SHORTEST_EDGE = 1e-40  # its powers must not underflow
@@ -103,7 +103,7 @@ class Bisection:
                 modes.shared_facet if ghosted else modes.none, 2
             )
         ranks = grid.across(np.full(grid.boundary.shape, comm.rank + 1, np.int32)) - 1
-        facets = parent_facets(self._children)
+        facets = parent_entities(self._children, grid.dim - 1)
         beyond = np.sort(np.where(facets >= 0, ranks[self._parents[:, None], facets], -1), axis=1)
         ghosts = (np.diff(beyond, axis=1, prepend=-1) != 0) & (beyond != comm.rank) & ghosted
         wanted = np.column_stack([np.ones(len(ghosts), bool), ghosts])

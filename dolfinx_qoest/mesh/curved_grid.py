@@ -17,7 +17,7 @@ from ..support.parallel import Fetch, anywhere, collective
 from .grid import Grid
 from .nodes import Nodes
 from .shapes import rounding_distance
-from .transfer import bisection_nodes, parent_facets
+from .transfer import bisection_nodes, parent_entities
 from .untangling import untangled
 
 Projection = Callable[[Array], Any]
@@ -159,7 +159,7 @@ class CurvedGrid(Grid):
         """Return the grid of the mesh that consists of these children."""
         size = mesh.topology.index_map(self.dim).size_local
         deliver = Fetch(self.comm, len(parents), mesh.topology.original_cell_index[:size])
-        facets = parent_facets(children)
+        facets = parent_entities(children, self.dim - 1)
         roles = np.where(facets >= 0, self._roles[parents[:, None], facets], INNER)
         bulges = self._bulges
         if bulges is not None:

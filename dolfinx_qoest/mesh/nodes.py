@@ -63,7 +63,7 @@ class Nodes:
         owned = self.used.copy()
         for halo, part in zip(self._halos, np.split(owned, [self._vertices]), strict=True):
             part[halo.owned :] = False
-        comm, count = self._grid.comm, np.count_nonzero(owned)
+        comm, count = self._grid.comm, int(owned.sum())
         numbers = np.full(len(owned), -1)
         numbers[owned] = offsets(comm, count)[comm.rank] + np.arange(count)
         return self.points[owned], self.largest(numbers)

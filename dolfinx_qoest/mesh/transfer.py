@@ -34,11 +34,6 @@ def parent_entities(children: Array, entity_dim: int) -> Array:
     return table[np.bitwise_or.reduce(bits[:, vertices], axis=2)]
 
 
-def parent_facets(children: Array) -> Array:
-    """Return the parent's facet that holds each facet of each child, or -1."""
-    return parent_entities(children, children.shape[1] - 2)
-
-
 class Transfer:
     """The link between two grids. All methods are collective.
 
