@@ -2,12 +2,13 @@
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 
 from ..estimators import Estimate
 from ..support.arrays import Array
-from ..support.errors import check_choice, check_number, check_type
-from ..support.parallel import combined, total
+from ..support.errors import QoestError, check_choice, check_number, check_type
+from ..support.parallel import anywhere, combined, total
 
 # Squared indicators this close, relatively, tie: rounding must not tell symmetric cells apart.
 TIE = 1e-6
@@ -33,23 +34,49 @@ def check_marking(strategy: str, theta: float) -> None:
     check_number("theta", theta, 0, 1)
 
 
-def mark(estimate: Estimate, theta: float = 0.7, marking: str = "doerfler") -> Array:
+def _squared_indicators(indicators: dolfinx.fem.Function) -> Array:
+    """Return the squares of a DG0 function on the owned cells, scaled so that none overflows."""
+    check_type(
+        "The estimate", indicators, dolfinx.fem.Function, "an Estimate or a DG0 fem.Function"
+    )
+    space = indicators.function_space
+    comm, topology = space.mesh.comm, space.mesh.topology
+    on_cells = space.dofmap.dof_layout.entity_dofs(topology.dim, 0)
+    if indicators.ufl_shape or space.dofmap.list.shape[1] != 1 or len(on_cells) != 1:
+        raise QoestError('Indicators are one number on each cell. Give them in a ("DG", 0) space.')
+    cells = topology.index_map(topology.dim).size_local
+    values = indicators.x.array[space.dofmap.list[:cells, 0]]
+    if np.iscomplexobj(values) or anywhere(comm, ~(np.isfinite(values) & (values >= 0))):
+        raise QoestError(
+            "Some indicators are negative, complex, NaN or infinite. Mend the form that made "
+            "them, or take their absolute values."
+        )
+    return (values.astype(float) / (comm.allreduce(values.max(initial=0), MPI.MAX) or 1)) ** 2
+
+
+def mark(
+    estimate: Estimate | dolfinx.fem.Function, theta: float = 0.7, marking: str = "doerfler"
+) -> Array:
     """Return the indices of this rank's own cells that are to be refined. Collective.
 
     Args:
-        estimate: Gives the indicators.
+        estimate: An `Estimate`, or a DG0 function of indicators on any mesh. They are not squared:
+            the estimate on a set of cells is the root of the sum of their squares.
         theta: Above 0 and at most 1.
         marking: "doerfler" takes a smallest set with `estimate(set) >= theta * estimate`,
             "maximum" the cells with `indicator >= theta * largest`, and "uniform" all cells.
             Cells that tie with the last one are marked too, so no partition changes the set.
     """
-    check_type("The estimate", estimate, Estimate, "the result of estimate(solution)")
+    if isinstance(estimate, Estimate):
+        squares, comm = estimate.squares["total"], estimate.grid.comm
+    else:
+        squares, comm = _squared_indicators(estimate), estimate.function_space.mesh.comm
     check_marking(marking, theta)
-    comm, squares = estimate.grid.comm, estimate.squares["total"]
     if marking == "uniform":
         return np.arange(len(squares), dtype=np.int32)
-    if marking == "maximum":
-        threshold = theta**2 * comm.allreduce(squares.max(initial=0), MPI.MAX)
+    largest = comm.allreduce(squares.max(initial=0), MPI.MAX)
+    if marking == "maximum" or not largest:
+        threshold = theta**2 * largest
     else:
-        threshold = _bulk_threshold(comm, squares, theta**2) if estimate.total else 0
+        threshold = _bulk_threshold(comm, squares, theta**2)
     return np.flatnonzero((squares >= threshold * (1 - TIE)) & (squares > 0)).astype(np.int32)
