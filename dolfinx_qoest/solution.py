@@ -66,9 +66,7 @@ class Solution:
     def smoothed(self) -> SmoothFunction:
         """Return the conforming function `E u`, with the boundary data."""
         discrete = self.discrete
-        coefficients = discrete.smoother(self.homogeneous)
-        if discrete.lifting.values is not None:
-            coefficients += discrete.tests.inclusion(discrete.lifting.values)
+        coefficients = discrete.smoothed(self.homogeneous)
         return SmoothFunction(discrete.grid, discrete.tests.basis, coefficients)
 
     def evaluate(self, points: npt.ArrayLike, derivative: int = 0) -> Array:

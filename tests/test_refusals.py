@@ -1,6 +1,5 @@
 """Bad input ends in one clear error, on all ranks."""
 
-import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -17,13 +16,6 @@ def solved(load=1.0, method=CR, dim=2, options=None, **keywords):
     mesh = box(dim)
     tags = {"cell_tags": half_tags(mesh), "facet_tags": side_tags(mesh, {9: plane(0, 0.5)})}
     return qo.solve(method.solves(mesh, load, **tags, **keywords), method, petsc_options=options)
-
-
-def curved_mesh():
-    points = np.array([(0, 0), (1, 0), (0, 1), (0.6, 0.6), (0, 0.5), (0.5, 0)], float)
-    share = slice(None if COMM.rank == 0 else 0)
-    domain = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
-    return dolfinx.mesh.create_mesh(COMM, np.arange(6)[None][share], domain, points[share])
 
 
 def square(**options):
@@ -52,7 +44,6 @@ REFUSALS = {
     "quadrilateral.*triangles": lambda: qo.Poisson(
         square(cell_type=dolfinx.mesh.CellType.quadrilateral), 1
     ),
-    "curved.*straight": lambda: qo.Poisson(curved_mesh(), 1),
     "degenerate.*Repair": lambda: qo.Poisson(
         mesh_from([(0, 0), (1, 0), (2, 0), (0, 1)], [(0, 1, 2), (0, 1, 3)]), 1
     ),
@@ -71,11 +62,14 @@ REFUSALS = {
     "Loads add with": lambda: solved([qo.VolumeLoad(1), qo.VolumeLoad(2)]),
     "ufl.conditional": lambda: solved(ufl.SpatialCoordinate(square())[0] < 0.5),
     "Put a single one in a list": lambda: qo.Piecewise(1, [(0.3, 0), (0.3, 1)]),
-    "Supports cannot have values": lambda: solved(method=MORLEY, clamped={LEFT: 0.1}),
+    "not the bare deflection": lambda: solved(
+        method=MORLEY, clamped=ufl.SpatialCoordinate(square())[0]
+    ),
     "one FormLoad for each": form_with_two_sets_of_tags,
-    "varies inside a cell": lambda: solved(
+    "is -1 at \\[0.(3|2999)": lambda: solved(
         diffusion=qo.Piecewise(
-            lambda x: 1 + (abs(x[0] - 0.3) < 1e-5), [[(x, 0), (x, 1)] for x in (0.29999, 0.30001)]
+            lambda x: 1 - 2 * (abs(x[0] - 0.3) < 1e-5),
+            [[(x, 0), (x, 1)] for x in (0.29999, 0.30001)],
         )
     ),
     "shape \\(2,\\) is needed": lambda: solved(qo.FluxLoad(1.0)),
@@ -90,12 +84,18 @@ REFUSALS = {
     "tag 8 is unknown.*\\[1, 2, 3, 4, 9\\]": lambda: solved(qo.FacetLoad({8: 1.0})),
     "tag 3 is unknown": lambda: solved({3: 1.0}),
     "no facet_tags": lambda: qo.Poisson(box(2), 1, dirichlet={1: 0}),
-    "inner facets": lambda: solved(dirichlet={9: 0}),
+    "inner facets": lambda: solved(neumann={9: 0}),
     "Both dirichlet and neumann": lambda: solved(dirichlet={1: 0}, neumann={1: 0}),
-    "not unique": lambda: solved(neumann=0.0),
+    "does not balance.* sums to 1 ": lambda: solved(neumann=0.0),
     "can tilt": lambda: solved(method=MORLEY, simply_supported=[LEFT]),
     "both clamped and": lambda: solved(method=MORLEY, simply_supported=True, clamped=True),
-    "varies inside a cell.*DG0": lambda: solved(diffusion=lambda x: 1 + x[0]),
+    "not symmetric": lambda: solved(diffusion=[[1, 0.5], [0, 1]]),
+    "definite, but has the eigenvalue -1": lambda: solved(diffusion=[[1, 2], [2, 1]]),
+    "reaction must be 0 or positive": lambda: solved(reaction=lambda x: x[0] - 0.1),
+    "robin takes a pair": lambda: solved(robin={LEFT: 1.0}),
+    "Both neumann and robin": lambda: solved(neumann=0, robin=(1, 0)),
+    "Put each column under": lambda: solved(method=MORLEY, columns=[(0, 0), (1, 0), (0, 1.1)]),
+    "not on one line": lambda: solved(method=MORLEY, columns=[(0, 0), (0.3, 0.3), (1, 1)]),
     "must be positive": lambda: solved(diffusion={1: 1.0}),
     "poisson_ratio": lambda: solved(method=MORLEY, poisson_ratio=0.6),
     "Plate needs a 2D mesh": lambda: solved(method=MORLEY, dim=3),

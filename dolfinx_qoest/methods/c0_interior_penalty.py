@@ -3,8 +3,10 @@
 from dataclasses import KW_ONLY, dataclass
 
 import basix.ufl
+import numpy as np
 
-from ..linalg.spaces import lagrange_space
+from ..elements.basis import lagrange
+from ..linalg.spaces import Space
 from ..problems import Plate, Problem
 from ..problems.energy import Energy
 from ..support.errors import check_choice, check_number
@@ -41,10 +43,12 @@ class C0InteriorPenalty(Method):
         return Weights(residuals, 0.03, averaging=1.5, jumps=1.8)
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
-        space = lagrange_space(problem.grid, 2, problem.held)
+        tests = HctSpace(problem, energy)
+        fixed = np.hstack([tests.skeleton.fixed[:, :3], problem.held])
+        space = Space(problem.grid, lagrange(2, 2), (1, 1, 0), fixed)
         return Discretization(
             space,
-            HctSpace(problem, energy),
+            tests,
             basix.ufl.element("P", "triangle", 2),
             Penalty(energy, space.basis, problem.clamped, True, self.penalty),
             self.smoothing,

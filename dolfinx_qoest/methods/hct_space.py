@@ -100,21 +100,25 @@ class HctSpace(ConformingSpace):
     The smoother keeps the vertex values and averages the vertex gradients. The edge functions
     then restore the integral of the average `{dv/dn}` on all edges that are not clamped. An edge's
     dof is `|F| dv/dn`, which has the unit of a value, whatever the size of the cell.
+
+    Attributes:
+        axes: Those of the vertices' slopes, `(cell, vertex, slope, axis)`.
+        from_means: Takes dofs, with the means of `|F| dv/dn` on the edges, to `basis`.
     """
 
     def __init__(self, problem: Problem, energy: Energy) -> None:
         super().__init__(problem, energy, 2)
         normals = self.grid.oriented_normals()
-        axes, self._fixed_slopes = _vertex_frames(problem, normals)
-        self._axes, self._normals = (_on_reference(self.grid, v) for v in (axes, normals))
+        self.axes, self._fixed_slopes = _vertex_frames(problem, normals)
+        self._axes, self._normals = (_on_reference(self.grid, v) for v in (self.axes, normals))
         self.basis, self.cell_bubbles = hct(), plate_bubble()
         self.inclusion, self.nodal = matrix(_quadratics()), self.enriched(3)
         self.simple = self.skeleton = _values_and_edges(self.nodal)
         # An edge function's dv/dn is a parabola along its edge, whose mean is 2/3 of its height.
         self.duals = self.simple.to_basis @ scaling(np.repeat([1, 3 / 2], 3))
         self._dofs = matrix(dof_values(lagrange(2, 2), 3, self._axes, self._normals))
-        repair = _restore_edge_means(axes, normals)
-        self.smoother = self.nodal.to_basis @ (IDENTITY + repair) @ self.mean @ self._dofs
+        self.from_means = self.nodal.to_basis @ (IDENTITY + _restore_edge_means(self.axes, normals))
+        self.smoother = self.from_means @ self.mean @ self._dofs
 
     def nodal_dofs(self, function: Array) -> Array:
         return self._dofs(function)
@@ -132,7 +136,9 @@ class HctSpace(ConformingSpace):
 
     def enriched(self, degree: int) -> Space:
         grid, problem, basis, layout = self.grid, self.problem, hct(degree), hct_layout(degree)
-        on_vertices = np.dstack([closure(grid, problem.held, 0), self._fixed_slopes])
+        on_vertices = np.dstack(
+            [closure(grid, problem.held | problem.chords, 0), self._fixed_slopes]
+        )
         on_edges = np.dstack([problem.clamped] * (degree - 2) + [problem.held] * (degree - 3))
         inner = np.zeros((grid.size, layout[2]), bool)
         functions = np.empty((grid.size, basis.size, basis.size))

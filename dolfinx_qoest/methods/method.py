@@ -66,7 +66,7 @@ class Method(ABC):
     def discretize(self, problem: Problem) -> Discretization:
         """Set the method up on a problem's mesh. Collective."""
         self.check(problem)
-        return self._discretize(problem, problem.energy())
+        return self._discretize(problem, problem.energy(self.degree))
 
 
 def check_degree(degree: int) -> None:

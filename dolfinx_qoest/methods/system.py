@@ -10,6 +10,7 @@ import numpy as np
 from ..linalg.matrices import Blocks, assemble, embedding
 from ..linalg.solvers import Report, System, is_positive_definite, solve_system
 from ..linalg.spaces import Space, lagrange_space
+from ..loads import PointLoad
 from ..problems.energy import Energy
 from ..support.arrays import EPSILON, Array
 from ..support.errors import QoestError
@@ -32,6 +33,15 @@ def energy_blocks(energy: Energy, space: Space) -> Blocks:
     return blocks
 
 
+def regular_blocks(energy: Energy, space: Space) -> Blocks:
+    """Return the same, with the springs that hold floating components in place."""
+    blocks, floating = energy_blocks(energy, space), energy.floating
+    if floating is None:
+        return blocks
+    means = space.to_basis.transpose(space.basis.cell_moments(0))
+    return lambda cells: blocks(cells) + floating.springs[cells, None, None] * means.T * means
+
+
 def _subspaces(discrete: Discretization, stack: ExitStack) -> list[tuple[Any, Any]]:
     """Return the multigrid levels: the continuous functions of the same degree, then of degree 1.
 
@@ -43,33 +53,41 @@ def _subspaces(discrete: Discretization, stack: ExitStack) -> list[tuple[Any, An
     for degree in sorted({discrete.degree, 1}, reverse=True):
         coarse = lagrange_space(discrete.grid, degree, discrete.problem.held)
         if coarse.layout != fine.layout and coarse.numbering.size:
-            blocks = energy_blocks(discrete.energy, coarse)
+            blocks = regular_blocks(discrete.energy, coarse)
             matrix = assemble(stack, coarse, coarse.numbering.indices, blocks)
             levels.append((embedding(stack, coarse, fine), matrix))
             fine = coarse
     return levels
 
 
-def solve_discrete(
-    discrete: Discretization, smoothing: bool, options: Mapping[str, Any] | None
+def _unbalanced(discrete: Discretization, right: Array, dofs: Array) -> Array:
+    """Return `right - b(x, .)` for this rank's part of the dofs of `x`."""
+    space, floating = discrete.space, discrete.energy.floating
+    function = space.to_basis(space.numbering.spread(dofs))
+    image = discrete.apply(function)
+    if floating is not None:
+        means = space.basis.cell_moments(0)
+        image += floating.springs[:, None] * (function @ means.T) * means
+    return right - space.numbering.collect(space.to_basis.transpose(image))
+
+
+def _solve(
+    discrete: Discretization, right: Array, options: Mapping[str, Any] | None
 ) -> tuple[Array, Report]:
-    """Return the solution less the lifting of its boundary data. Collective."""
-    space, grid, penalty = discrete.space, discrete.grid, discrete.penalty
-    numbering = space.numbering
-    right = numbering.collect(space.to_basis.transpose(discrete.right_hand_side(smoothing)))
-    if not numbering.size:
-        return np.zeros((grid.size, space.basis.size)), Report()
+    space, grid, penalty, posts = discrete.space, discrete.grid, discrete.penalty, discrete.columns
 
-    def residual(solution: Array) -> Array:
-        image = discrete.apply(space.to_basis(numbering.spread(solution)))
-        return right - numbering.collect(space.to_basis.transpose(image))
+    def residual(dofs: Array) -> Array:
+        left = _unbalanced(discrete, right, dofs)
+        return left if posts is None else posts.residual(left, dofs)
 
-    columns, blocks = numbering.indices, energy_blocks(discrete.energy, space)
+    columns, blocks = space.numbering.indices, regular_blocks(discrete.energy, space)
     if penalty is not None:
         columns, blocks = penalty.couple(columns, blocks)
     with ExitStack() as stack:
         symmetric = penalty is None or penalty.symmetric
         matrix = assemble(stack, space, columns, blocks)
+        if posts is not None:
+            posts.stiffen(stack, matrix)
         subspaces = partial(_subspaces, discrete)
         system = System(grid.comm, matrix, residual, symmetric, subspaces, grid.dim)
         doubtful = penalty is not None and anywhere(grid.comm, ~penalty.certain)
@@ -78,6 +96,29 @@ def solve_discrete(
                 "The penalty is too small for this mesh and degree: the method is not coercive. "
                 "Raise it, or leave it out to have it computed from the cells' shapes."
             )
-        direct = discrete.energy.order > 1 or numbering.size <= DIRECT_DOFS[grid.dim]
-        solution, report = solve_system(system, right, direct, options)
-    return space.to_basis(numbering.spread(solution)), report
+        direct = discrete.energy.order > 1 or space.numbering.size <= DIRECT_DOFS[grid.dim]
+        solver = solve_system if discrete.constraints is None else discrete.constraints.solve
+        return solver(system, right, direct, options)
+
+
+def solve_discrete(
+    discrete: Discretization, smoothing: bool, options: Mapping[str, Any] | None
+) -> tuple[Array, Report]:
+    """Return the solution less the lifting of its boundary data. Collective.
+
+    It leaves the columns' forces in `discrete.reactions`.
+    """
+    space, floating, columns = discrete.space, discrete.energy.floating, discrete.columns
+    numbering = space.numbering
+    right = numbering.collect(space.to_basis.transpose(discrete.right_hand_side(smoothing)))
+    if not numbering.size:
+        return np.zeros((discrete.grid.size, space.basis.size)), Report()
+    if columns is None:
+        dofs, report = _solve(discrete, right, options)
+    else:
+        dofs, report = _solve(discrete, _unbalanced(discrete, right, columns.particular), options)
+        dofs += columns.particular
+        forces = columns.forces(_unbalanced(discrete, right, dofs))
+        discrete.reactions = PointLoad(discrete.problem.columns, -forces)
+    function = space.to_basis(numbering.spread(dofs))
+    return function if floating is None else floating.centred(space.basis, function), report

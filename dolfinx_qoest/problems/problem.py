@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from typing import Any, ClassVar, Self
@@ -11,17 +12,22 @@ import dolfinx
 import numpy as np
 from petsc4py import PETSc
 
-from ..cutting.quadrature import Quadrature, piece_quadratures
-from ..data import Datum, DatumLike, as_datum
-from ..elements.simplex import gauss_rule
+from ..data import Datum
 from ..loads import Combination, Load, as_load
+from ..mesh.curving import Curved, curved_grid
 from ..mesh.grid import Grid
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import anywhere, collective
-from .energy import Energy
+from .coefficients import Coefficient
+from .energy import Energy, Film
+from .jumps import Prescribed, find_jump
+from .sites import Site
+
+# Coefficients that vary are fitted by polynomials of this many degrees more than the method's.
+SPARE_DEGREES = 2
 
 
 class Problem(ABC):
@@ -32,22 +38,29 @@ class Problem(ABC):
         load: The load, without the Neumann data.
         cell_tags: The tags on this mesh's cells, or None.
         facet_tags: The tags on its facets, or None.
+        jump: Says where the prescribed values jump, or is None.
     """
 
     order: ClassVar[int]  # of the derivatives in the energy
-    _coefficient_name: ClassVar[str]
+    _values_name: ClassVar[str]
 
-    # Boundary conditions, as the methods see them. Facets are flagged `(cell, facet)`.
+    # Boundary conditions, as the methods see them. Facets are flagged `(cell, facet)`, and inner
+    # ones on both sides.
     held: Array  # where the value is prescribed
     clamped: Array  # where the derivatives of order `order - 1` are
-    boundary_values: Sequence[tuple[Array, Datum]] = ()
+    chords: Array  # where the value is prescribed at the vertices alone
+    prescribed: Sequence[Prescribed] = ()  # the values on them; empty if all are 0
     boundary_load: Load = Combination([])
+    columns: Array = np.empty((0, 2))  # the points at which the value is 0
 
     def __init__(
         self,
         mesh: dolfinx.mesh.Mesh,
         load: Any,
-        coefficient: DatumLike,
+        *,
+        stiffness: Coefficient,
+        reaction: Coefficient | None,
+        curved: Curved | None,
         cell_tags: dolfinx.mesh.MeshTags | None,
         facet_tags: dolfinx.mesh.MeshTags | None,
     ) -> None:
@@ -56,13 +69,21 @@ class Problem(ABC):
                 f"PETSc is built for {np.dtype(PETSc.ScalarType)} numbers. Use a DOLFINx whose "
                 "PETSc is real and in double precision."
             )
-        grid = Grid(mesh)
+        grid = curved_grid(mesh, curved, facet_tags, cell_tags)
         with collective(grid.comm):
-            self.load, self._coefficient = as_load(load), as_datum(coefficient)
+            self.load = as_load(load)
+        self._stiffness, self._reaction = stiffness, reaction
         self.cell_tags, self.facet_tags = cell_tags, facet_tags
+        self.told: set[str] = set()  # what was warned of, here or on a coarser or finer mesh
         self._place_on(grid)
-        self.energy()
-        self._check_unique()
+        self._check_unique(self.energy())
+        self.jump = find_jump(self.domain, self.prescribed, self._values_name)
+        if self.jump is not None:
+            warnings.warn(
+                f"{self.jump} The solution then has infinite energy: away from there it converges, "
+                "but its estimate never falls. Blend the values, or leave a gap between the parts.",
+                stacklevel=3,
+            )
 
     def _place_on(self, grid: Grid) -> None:
         self.grid, self.mesh = grid, grid.mesh
@@ -75,7 +96,7 @@ class Problem(ABC):
         """Find the boundary conditions on the current mesh."""
 
     @abstractmethod
-    def _check_unique(self) -> None:
+    def _check_unique(self, energy: Energy) -> None:
         """Refuse boundary conditions that leave the solution undetermined."""
 
     @abstractmethod
@@ -92,7 +113,9 @@ class Problem(ABC):
 
     def _transfer_data(self, transfer: Transfer) -> None:
         self.load = self.load.transfer(transfer)
-        self._coefficient = self._coefficient.transfer(transfer)
+        self._stiffness = self._stiffness.transfer(transfer)
+        if self._reaction is not None:
+            self._reaction = self._reaction.transfer(transfer)
         if self.cell_tags is not None:
             self.cell_tags = transfer.tags(self.cell_tags)
         if self.facet_tags is not None:
@@ -103,51 +126,45 @@ class Problem(ABC):
         """The load together with the Neumann data."""
         return self.load + self.boundary_load
 
-    def energy(self) -> Energy:
-        """Return the energy form, with the coefficient's present values. Collective."""
+    @property
+    def boundary_values(self) -> list[tuple[Array, Datum]]:
+        """The prescribed values, each with its `(cell, facet)` flags."""
+        return [(part.facets, part.datum) for part in self.prescribed]
+
+    @property
+    def additions(self) -> list[str]:
+        """Name what the problem has beyond cellwise scalars and boundary values. Collective."""
+        energy, comm = self.energy(), self.grid.comm
+        found = {
+            "a coefficient that varies within cells": energy.stiffness.fit.degree > 0,
+            "a tensor diffusion": energy.stiffness.is_tensor,
+            "a reaction or a foundation": energy.reaction is not None,
+            "a Robin boundary": bool(energy.films),
+            "floating components": energy.floating is not None,
+            "values on inner facets": anywhere(comm, self.held & ~self.grid.boundary),
+            "curved simple supports": anywhere(comm, self.chords),
+            "columns": len(self.columns) > 0,
+            "prescribed deflections": self.order == 2 and bool(self.prescribed),
+        }
+        return [name for name, present in found.items() if present]
+
+    def energy(self, degree: int = 2) -> Energy:
+        """Return the energy form for methods of a degree, with its present values. Collective."""
         self.grid.check_unmoved()
-        self._coefficient.prepare(self.domain)
-        with collective(self.grid.comm):
-            coefficient = self._cell_values()
-        return Energy(self.domain, self.order, coefficient, self._material())
+        cells, degree, reaction = Site.of_cells(self.domain), degree + SPARE_DEGREES, None
+        stiffness = self._stiffness.term(cells, self.order, self._material(), degree)
+        if self._reaction is not None:
+            reaction = self._reaction.term(cells, 0, np.eye(1), degree)
+            reaction = reaction if anywhere(self.grid.comm, reaction.size > 0) else None
+        return Energy(stiffness, self.held, reaction, self._films(degree))
 
-    def _cell_values(self) -> Array:
-        grid, name, size = self.grid, self._coefficient_name, self.grid.dim + 1
-        points = np.full((1, size), 1 / size)
-        if self._coefficient.degree != 0:
-            near_corners = 0.999 * np.eye(size) + 0.001 * points
-            points = np.vstack([points, near_corners, gauss_rule(grid.dim, 4)[0]])
-        weights = np.broadcast_to(1.0, (grid.size, len(points)))
-        at = Quadrature(grid, np.arange(grid.size), points, weights)
-        values = self._coefficient.sample(self.domain, at)[..., 0]
-        samples = [(values, values[:, :1])]
-        for at in piece_quadratures(grid, self._coefficient.breaks.subdivide(grid), 0):
-            samples.append(
-                (self._coefficient.sample(self.domain, at)[..., 0], values[at.cells, :1])
-            )
-        if any(np.any(np.abs(found - centre) > 1e-12 * np.abs(found)) for found, centre in samples):
-            raise QoestError(
-                f"The {name} varies inside a cell, and must be constant on each. Interpolate it "
-                "into a DG0 function, or let the mesh follow the materials and give it by cell tag."
-            )
-        if np.any(values <= 0):
-            raise QoestError(
-                f"The {name} must be positive, but is {values.min():g} on a cell. If it is given "
-                "by tag, tag every cell and give every tag a value."
-            )
-        return values[:, 0].copy()
+    def _films(self, degree: int) -> list[Film]:
+        """Return the Robin terms, with data fitted by polynomials of at most `degree`."""
+        return []
 
-    def _tagged_boundary(self, name: str, tags: Collection[object]) -> Array:
-        """Flag the boundary facets with the given tags."""
-        if not tags:
-            return np.zeros_like(self.grid.boundary)
-        facets = self.domain.facet_tags.select(tags)
-        if anywhere(self.grid.comm, facets & ~self.grid.boundary):
-            raise QoestError(
-                f"The tags {list(tags)} in {name} cover inner facets. Boundary conditions hold on "
-                "the boundary only: give the inner facets another tag, and a FacetLoad if needed."
-            )
-        return facets
+    def _tagged(self, tags: Collection[object]) -> Array:
+        """Flag the facets with the given tags."""
+        return self.domain.facet_tags.select(tags) if tags else np.zeros_like(self.grid.boundary)
 
     def __repr__(self) -> str:
         cells = f"{self.grid.global_size:,} cells in {self.grid.dim}D"

@@ -230,8 +230,8 @@ def test_each_component_needs_its_own_support():
         np.vstack([points, points + np.array([2, 0])]), np.vstack([cells, cells + len(points)])
     )
     tags = side_tags(mesh, {7: plane(0, 2)})
-    with pytest.raises(qo.QoestError, match="1 of the domain's 2 components"):
-        qo.Poisson(mesh, 1, dirichlet={LEFT: 0}, facet_tags=tags)
+    with pytest.raises(qo.QoestError, match="sums to 1 on"):
+        qo.solve(qo.Poisson(mesh, 1, dirichlet={LEFT: 0}, facet_tags=tags), CR)
     with pytest.raises(qo.QoestError, match="1 of the plate's 2 components can tilt"):
         qo.Plate(mesh, 1, clamped=[LEFT], simply_supported=[7], facet_tags=tags)
     solution = qo.solve(qo.Poisson(mesh, 2, dirichlet={LEFT: 0, 7: 5}, facet_tags=tags), SIP)

@@ -1,0 +1,82 @@
+"""The deflections and slopes that a plate's supports prescribe, as polynomials on their edges."""
+
+import numpy as np
+
+from ..cutting.quadrature import Quadrature
+from ..elements.basis import lagrange, lagrange_nodes
+from ..elements.simplex import entity_vertices, facet_corners
+from ..support.arrays import Array, lengths
+from ..support.parallel import collective
+from .problem import Problem
+
+EDGE_DEGREE = 8
+
+
+class Deflections:
+    """A plate's prescribed values on its supported sides, which are the rows. Collective.
+
+    Attributes:
+        cells, edges: Each row's cell, and its edge in it.
+        ends: The edge's two vertices in the cell.
+        tangents: The unit vector from the first to the second.
+        values: The deflection at the edge's `lagrange_nodes` of `EDGE_DEGREE`, the ends first.
+        slopes: Its outward normal derivative there, on clamped edges; else 0.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        grid = self._grid = problem.grid
+        sides = problem.held | problem.chords
+        self.cells, self.edges = np.nonzero(sides)
+        self.held, self.clamped = problem.held[sides], problem.clamped[sides]
+        self.ends, self.normals = entity_vertices(2, 1)[self.edges], grid.normals[sides]
+        corners = grid.corners[self.cells[:, None], self.ends]
+        self.lengths = lengths(corners[:, 1] - corners[:, 0])
+        self.tangents = (corners[:, 1] - corners[:, 0]) / self.lengths[:, None]
+        self.nodes = lagrange_nodes(1, EDGE_DEGREE)
+        self.values, self.slopes = np.zeros((2, len(self.cells), len(self.nodes)))
+        for flags, datum, _ in problem.prescribed:
+            datum.prepare(problem.domain)
+            with collective(grid.comm):
+                for rows, at in self.at_nodes(flags[sides]):
+                    self.values[rows] = datum.sample(problem.domain, at)[..., 0]
+                for rows, at in self.at_nodes(flags[sides] & self.clamped):
+                    gradients = datum.derivative(1).sample(problem.domain, at, (2,))
+                    self.slopes[rows] = np.einsum("cqi,ci->cq", gradients, self.normals[rows])
+
+    def at_nodes(self, chosen: Array) -> list[tuple[Array, Quadrature]]:
+        """Return groups of the chosen rows, each with its edges' nodes as points in the cells."""
+        groups = []
+        for edge, corners in enumerate(facet_corners(2)):
+            if len(rows := np.flatnonzero(chosen & (self.edges == edge))):
+                weights = np.ones((len(rows), len(self.nodes)))
+                at = Quadrature(self._grid, self.cells[rows], self.nodes @ corners, weights)
+                groups.append((rows, at))
+        return groups
+
+    def along(self, values: Array) -> Array:
+        """Differentiate values at the nodes along their edges."""
+        table = lagrange(1, EDGE_DEGREE).tabulate(self.nodes, 1)[:, 0]
+        return (values - values[:, :1]) @ table.T / self.lengths[:, None]
+
+    def _at_vertices(self, values: Array) -> Array:
+        """Sum `(row, end, ...)` values at the vertices, as `(cell, vertex, ...)`."""
+        sums = np.zeros((self._grid.size, 3, *values.shape[2:]))
+        np.add.at(sums, (self.cells[:, None], self.ends), values)
+        return self._grid.share(0, sums)
+
+    def vertex_values(self) -> Array:
+        """Return the deflection at each `(cell, vertex)` of a support; 0 at the others."""
+        counts = self._at_vertices(np.ones(self.ends.shape))
+        return self._at_vertices(self.values[:, :2]) / np.maximum(counts, 1)
+
+    def vertex_gradients(self) -> Array:
+        """Return the least gradient that best fits the given slopes, `(cell, vertex, axis)`."""
+        known = np.stack([self.held, self.clamped], axis=1)[..., None]
+        axes = np.stack([self.tangents, self.normals], axis=1) * known
+        slopes = np.dstack([self.along(self.values)[:, :2], self.slopes[:, :2]])
+        squares = self._at_vertices(np.repeat((axes.mT @ axes)[:, None], 2, axis=1))
+        gradients = self._at_vertices(slopes @ axes)
+        on = squares.any(axis=(2, 3))
+        inverses = np.linalg.pinv(squares[on], 1e-13, hermitian=True)
+        gradients[on] = np.einsum("vij,vj->vi", inverses, gradients[on])
+        return gradients
