@@ -13,7 +13,9 @@ import numpy as np
 def _entities(is_script: bool) -> list[tuple[int, int, list[int]]]:
     """List the entities with their groups. A script's cells are those that Gmsh would save."""
     model = gmsh.model
-    found = [(*one, list(model.getPhysicalGroupsForEntity(*one))) for one in model.getEntities()]
+    found = [
+        (d, tag, list(model.getPhysicalGroupsForEntity(d, tag))) for d, tag in model.getEntities()
+    ]
     top = model.getDimension()
     if is_script and model.getPhysicalGroups(top) and not gmsh.option.getNumber("Mesh.SaveAll"):
         return [(dim, entity, groups) for dim, entity, groups in found if groups or dim < top]
@@ -30,7 +32,7 @@ def main(source: str, target: str) -> None:
     numbers, points, _ = model.mesh.getNodes()
     order = np.argsort(numbers)
     numbers, arrays = numbers[order], {"points": points.reshape(-1, 3)[order]}
-    kinds = []
+    kinds: list[tuple[str, int]] = []
     for dim, entity, groups in _entities(is_script):
         types, _, all_nodes = model.mesh.getElements(dim, entity)
         for element, nodes in zip(types, all_nodes, strict=True):
