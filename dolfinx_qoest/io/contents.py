@@ -94,7 +94,7 @@ def as_tag_values(values: Array | None, count: int) -> Array:
 
 
 def as_plain_text(path: Path, folder: Path) -> Path:
-    """Return a text file, or if an editor has given it another encoding, a copy in UTF-8."""
+    """Return a text file, or a copy in `folder` if it is not in UTF-8 with Unix line ends."""
     raw = path.read_bytes()
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = raw.decode("utf-16")
@@ -105,7 +105,8 @@ def as_plain_text(path: Path, folder: Path) -> Path:
             text = raw.decode("utf-8-sig")
         except UnicodeDecodeError:
             text = raw.decode("cp1252", "replace")  # only names and comments can tell
-    if text.encode() == raw:
+    plain = text.replace("\r\n", "\n").replace("\r", "\n").encode()
+    if plain == raw:
         return path
-    (folder / path.name).write_bytes(text.encode())
+    (folder / path.name).write_bytes(plain)
     return folder / path.name

@@ -1,5 +1,6 @@
 """Hands a mesh file to the library that reads its format best: Gmsh, meshio or h5py."""
 
+import codecs
 import mmap
 import re
 import subprocess
@@ -97,6 +98,12 @@ def _by_meshio(path: Path, kind: str | None = None) -> Contents:
     return _from_meshio(read(str(path)))
 
 
+def _read_geo(path: Path, folder: Path) -> Contents:
+    # A copy would not find the files that it includes, so make one only where Gmsh needs it.
+    marked = path.read_bytes().startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE))
+    return _by_gmsh(as_plain_text(path, folder) if marked else path, folder)
+
+
 def _read_msh(path: Path, folder: Path) -> Contents:
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         header = re.match(rb"\s*(?:\$Comments.*?)?\$MeshFormat\s+(\d)", data[: 2**16], re.DOTALL)
@@ -119,7 +126,7 @@ def read_contents(path: Path) -> Contents:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             if suffix == ".geo":
-                return _by_gmsh(as_plain_text(path, folder), folder)
+                return _read_geo(path, folder)
             if suffix == ".msh":
                 return _read_msh(as_plain_text(path, folder), folder)
             return (read_xdmf(path) if suffix in (".xdmf", ".xmf") else None) or _by_meshio(path)

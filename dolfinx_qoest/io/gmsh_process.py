@@ -22,6 +22,13 @@ def _entities(is_script: bool) -> list[tuple[int, int, list[int]]]:
     return found
 
 
+def _name(dim: int, tag: int) -> str:
+    try:
+        return str(gmsh.model.getPhysicalName(dim, tag))
+    except UnicodeDecodeError as error:  # a script that was saved on Windows
+        return error.object.decode("cp1252", "replace")
+
+
 def main(source: str, target: str) -> None:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
@@ -40,7 +47,7 @@ def main(source: str, target: str) -> None:
             arrays[f"nodes{len(kinds)}"] = np.searchsorted(numbers, nodes).reshape(-1, width)
             arrays[f"groups{len(kinds)}"] = np.array(groups, int)
             kinds.append((name.split()[0].lower().replace("point", "vertex"), dim))
-    names = [(model.getPhysicalName(*group), *group) for group in model.getPhysicalGroups()]
+    names = [(_name(*group), *group) for group in model.getPhysicalGroups()]
     np.savez(target, kinds=np.array(kinds, str), names=np.array(names, str), **arrays)
 
 
