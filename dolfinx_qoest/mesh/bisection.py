@@ -4,18 +4,17 @@ DOLFINx's `refine` breaks ties between equally long edges by their global number
 with the ranks. Here the geometry decides, so every partition gives the same mesh.
 """
 
-from collections.abc import Callable
-from typing import Any
+import itertools
+from functools import cache
 
-import basix.ufl
 import dolfinx
 import numpy as np
-import ufl
 
 from ..elements.simplex import entity_vertices
-from ..support.arrays import Array, reduce_short
+from ..support.arrays import Array, expand_ranges, reduce_short
 from ..support.errors import RoundingError
 from ..support.parallel import anywhere
+from .building import Part
 from .curved_grid import CurvedGrid
 from .grid import Grid, edge_lengths, sort_corners
 from .nodes import Nodes
@@ -24,6 +23,38 @@ from .transfer import Transfer, parent_entities
 
 IMBALANCE = 1.15  # the largest ratio between a rank's cells and the mean, either way
 SHORTEST_EDGE = 1e-40  # its powers must not underflow
+
+
+@cache
+def _children_of(dim: int, cuts: tuple[int, ...]) -> Array:
+    """Bisect a simplex's edges in this order. Returns the children's `bisection_nodes`."""
+    children = [list(range(dim + 1))]
+    for edge in cuts:
+        ends = entity_vertices(dim, 1)[edge].tolist()
+        children = [
+            [dim + 1 + edge if vertex == end else vertex for vertex in child]
+            for child in children
+            for end in (ends if set(ends) <= set(child) else [None])
+        ]
+    return np.array(children, np.int8)
+
+
+def _subdivide(dim: int, lengths: Array, split: Array) -> tuple[Array, Array]:
+    """Return each child's parent and its nodes, from the `(cell, edge)` lengths and flags.
+
+    Cells whose bisected edges are the same, and in the same order of length, share one pattern.
+    """
+    cells = np.flatnonzero(reduce_short(np.logical_or, split))
+    sizes = np.where(split[cells], lengths[cells], 0).T.copy()
+    bits = [*(sizes > 0), *(first < second for first, second in itertools.combinations(sizes, 2))]
+    keys = sum(flags.astype(np.int32) << place for place, flags in enumerate(bits))
+    _, examples, index = np.unique(keys, return_index=True, return_inverse=True)
+    orders = [np.argsort(-row, kind="stable")[: np.count_nonzero(row)] for row in sizes.T[examples]]
+    patterns = [_children_of(dim, tuple(cuts)) for cuts in [(), *orders]]
+    kinds, counts = np.zeros(len(split), int), np.array([len(pattern) for pattern in patterns])
+    kinds[cells] = 1 + index
+    parents, rows = expand_ranges((np.cumsum(counts) - counts)[kinds], counts[kinds])
+    return parents, np.vstack(patterns).take(rows, axis=0)
 
 
 class Bisection:
@@ -39,78 +70,65 @@ class Bisection:
 
     def __init__(self, grid: Grid, marked: Array) -> None:
         self._grid = grid
-        lengths = edge_lengths(grid.corners)
         # Lengths that differ by rounding tie. Sorted vertices order the edges alike in all cells.
-        mantissas, exponents = np.frexp(lengths)
-        self._lengths = np.ldexp(np.round(mantissas * 2**24), exponents - 24)
-        self._split = self._close(marked)
-        split = self._split[grid.entities(1)]
-        limit = np.maximum(100 * rounding_distance(grid.corners), SHORTEST_EDGE)
-        if anywhere(grid.comm, split & (lengths < limit[:, None])):
-            raise RoundingError(
-                "The cells to refine are as small as double precision resolves. Stop here, or "
-                "move the point of interest to the origin."
-            )
-        self._parents, self._children = self._subdivide(split)
+        mantissas, exponents = np.frexp(edge_lengths(grid.corners))
+        lengths = np.ldexp(np.round(mantissas * 2**24), exponents - 24)
+        self._split = self._close(marked, lengths)
+        split = self._split.take(grid.entities(1))
+        self._check_resolved(lengths, split)
+        self._parents, self._children = _subdivide(grid.dim, lengths, split)
         self.global_size: int = grid.comm.allreduce(len(self._parents))
 
-    def _close(self, marked: Array) -> Array:
-        """Flag the edges to bisect."""
+    def _close(self, marked: Array, lengths: Array) -> Array:
+        """Flag the edges to bisect: a face with such an edge has its longest among them."""
         grid, halo, edges = self._grid, self._grid.halo(1), self._grid.entities(1)
         ends = entity_vertices(grid.dim, 1)
         faces = [np.flatnonzero(np.isin(ends, f).all(axis=1)) for f in entity_vertices(grid.dim, 2)]
-        members = np.vstack([edges[:, face] for face in faces])
-        longest = np.concatenate([self._lengths[:, face].argmax(axis=1) for face in faces])
-        longest = members[np.arange(len(members)), longest]
+        members = np.hstack([edges.T[face] for face in faces])  # (edge, face)
+        sizes = np.hstack([lengths.T[face] for face in faces])
+        longest = np.where(sizes[1] > sizes[0], members[1], members[0])
+        longest = np.where(sizes[2] > np.maximum(sizes[0], sizes[1]), members[2], longest)
         split = np.zeros(halo.size, bool)
         split[edges[marked]] = True
         while True:
             halo.combine(split.view(np.int8), np.maximum)
-            open_faces = ~split[longest]
-            members, longest = members[open_faces], longest[open_faces]
-            needed = longest[reduce_short(np.logical_or, split[members])]
+            needed = longest[split.take(members).any(axis=0) & ~split.take(longest)]
             if not anywhere(grid.comm, len(needed) > 0):
                 return split
             split[needed] = True
 
-    def _subdivide(self, split: Array) -> tuple[Array, Array]:
-        """Return each child's parent, and its vertices among the parent's `bisection_nodes`."""
-        dim, ends = self._grid.dim, entity_vertices(self._grid.dim, 1).astype(np.int8)
-        parents = np.arange(self._grid.size)
-        children = np.tile(np.arange(dim + 1, dtype=np.int8), (len(parents), 1))
-        for edge in np.argsort(-self._lengths, axis=1, kind="stable").T:
-            edge = edge[parents]
-            first, second = (children == end[:, None] for end in ends[edge].T)
-            whole = reduce_short(np.logical_or, first) & reduce_short(np.logical_or, second)
-            cut = np.flatnonzero(whole & split[parents, edge])
-            middle = (dim + 1 + edge[cut, None]).astype(np.int8)
-            twins = np.where(first[cut], middle, children[cut])
-            children[cut] = np.where(second[cut], middle, children[cut])
-            children, parents = np.vstack([children, twins]), np.r_[parents, parents[cut]]
-        order = np.argsort(parents, kind="stable")
-        return parents[order], children[order]
+    def _check_resolved(self, lengths: Array, split: Array) -> None:
+        corners = self._grid.corners
+        extent = max(corners.max(initial=0), -corners.min(initial=0))
+        small = np.flatnonzero(reduce_short(np.minimum, lengths) < 1e-9 * extent + SHORTEST_EDGE)
+        limit = np.maximum(100 * rounding_distance(corners[small]), SHORTEST_EDGE)
+        if anywhere(self._grid.comm, split[small] & (lengths[small] < limit[:, None])):
+            raise RoundingError(
+                "The cells to refine are as small as double precision resolves. Stop here, or "
+                "move the point of interest to the origin."
+            )
 
-    def _partitioner(self) -> Callable[..., Any] | None:
-        """Keep the children on their parents' ranks, unless the ranks have drifted apart."""
+    def _ghosts(self, children: Array) -> tuple[Array, Array]:
+        """List the children that touch another rank's through a facet, with those ranks."""
         grid, comm = self._grid, self._grid.comm
-        if comm.size == 1:
-            return None
-        ghosted = grid.has_ghost_cells
+        ranks = grid.across(np.full(grid.boundary.shape, comm.rank + 1, np.int32)) - 1
+        ranks[ranks == comm.rank] = -1
+        near = np.flatnonzero((reduce_short(np.maximum, ranks) >= 0)[self._parents])
+        facets = parent_entities(children[near], grid.dim - 1)
+        beyond = np.sort(np.where(facets >= 0, ranks[self._parents[near, None], facets], -1))
+        rows, columns = np.nonzero(np.diff(beyond, prepend=-1))
+        return near[rows], beyond[rows, columns]
+
+    def _mesh(self, part: Part, children: Array) -> dolfinx.mesh.Mesh:
+        """Keep the children on their parents' ranks, unless the ranks have drifted apart."""
+        comm, nothing = part.comm, np.empty(0, int)
+        ghosted = comm.size > 1 and self._grid.has_ghost_cells
         share = len(self._parents) * comm.size / self.global_size
         if anywhere(comm, not 1 / IMBALANCE <= share <= IMBALANCE):
-            modes = dolfinx.mesh.GhostMode
-            return dolfinx.mesh.create_cell_partitioner(
-                modes.shared_facet if ghosted else modes.none, 2
-            )
-        ranks = grid.across(np.full(grid.boundary.shape, comm.rank + 1, np.int32)) - 1
-        facets = parent_entities(self._children, grid.dim - 1)
-        beyond = np.sort(np.where(facets >= 0, ranks[self._parents[:, None], facets], -1), axis=1)
-        ghosts = (np.diff(beyond, axis=1, prepend=-1) != 0) & (beyond != comm.rank) & ghosted
-        wanted = np.column_stack([np.ones(len(ghosts), bool), ghosts])
-        targets = np.column_stack([np.full(len(ghosts), comm.rank), beyond])[wanted]
-        starts = np.r_[0, np.cumsum(wanted.sum(axis=1))]
-        graph = dolfinx.graph.adjacencylist(targets.astype(np.int32), starts.astype(np.int32))
-        return lambda *_: graph._cpp_object
+            return part.repartitioned(ghosted)
+        return (
+            part.in_place(*self._ghosts(children)) if ghosted else part.in_place(nothing, nothing)
+        )
 
     def build(self) -> Transfer:
         """Make the refined mesh, and return the link to it."""
@@ -118,14 +136,11 @@ class Bisection:
         nodes = Nodes(grid, self._split)
         if isinstance(grid, CurvedGrid):
             grid.move(nodes, parents, self._children)
-        order = sort_corners(nodes.points[nodes.index[parents[:, None], self._children]])
-        children = np.take_along_axis(self._children, order, 1)
-        points, numbers = nodes.numbered()
-        cells = numbers[nodes.index[parents[:, None], children]]
-        element = basix.ufl.element("P", grid.mesh.basix_cell(), 1, shape=(grid.dim,))
-        mesh = dolfinx.mesh.create_mesh(
-            grid.comm, cells, ufl.Mesh(element), points, self._partitioner()
-        )
+        cells = nodes.index.take(parents[:, None] * nodes.index.shape[1] + self._children)
+        order = sort_corners(nodes.points.take(cells, axis=0))
+        order = order + (grid.dim + 1) * np.arange(len(order))[:, None]
+        children = self._children.take(order)
+        mesh = self._mesh(Part.of(grid.comm, nodes, cells.take(order)), children)
         mesh.name = grid.mesh.name
         new = grid.refined(mesh, parents, children) if isinstance(grid, CurvedGrid) else Grid(mesh)
         return Transfer(grid, new, parents, children)

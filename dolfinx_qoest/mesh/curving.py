@@ -6,16 +6,16 @@ from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
-import basix.ufl
+import basix
 import dolfinx
 import numpy as np
-import ufl
 
 from ..elements.basis import lagrange, lagrange_nodes
 from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, lengths
 from ..support.errors import QoestError
 from ..support.parallel import collective, total
+from .building import straight_mesh
 from .curved_grid import BORDER, INNER, Bulges, CurvedGrid, Projection, projected
 from .grid import Grid, check_mesh
 from .shapes import rounding_distance
@@ -37,17 +37,8 @@ def _straight_twin(mesh: dolfinx.mesh.Mesh) -> dolfinx.mesh.Mesh:
     cells = topology.connectivity(dim, 0).array.reshape(-1, dim + 1)
     nodes = np.zeros(vertices.size_local + vertices.num_ghosts, int)
     nodes[cells] = mesh.geometry.dofmaps[0][:, : dim + 1]
-    geometry = dolfinx.mesh.create_geometry(
-        vertices,
-        cells,
-        dolfinx.fem.coordinate_element(topology.cell_type, 1),
-        mesh.geometry.x[nodes, :dim],
-        mesh.geometry.input_global_indices[nodes],
-    )
-    twin = dolfinx.mesh.Mesh(
-        type(mesh._cpp_object)(mesh.comm, topology._cpp_object, geometry._cpp_object),
-        ufl.Mesh(basix.ufl.element("P", mesh.basix_cell(), 1, shape=(dim,))),
-    )
+    points, indices = mesh.geometry.x[nodes, :dim], mesh.geometry.input_global_indices[nodes]
+    twin = straight_mesh(mesh.comm, topology, points, indices)
     twin.name = mesh.name
     return twin
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from ..elements.simplex import entity_vertices
 from ..support.arrays import Array
-from ..support.parallel import offsets
 from .grid import Grid
 from .transfer import bisection_nodes
 
@@ -57,13 +56,3 @@ class Nodes:
         flags = np.zeros(len(self.used), np.int8)
         flags[self.of_facets(facets)] = 1
         return self.largest(flags).view(bool) & self.used
-
-    def numbered(self) -> tuple[Array, Array]:
-        """Return the used points that this rank owns, and the global number of each node."""
-        owned = self.used.copy()
-        for halo, part in zip(self._halos, np.split(owned, [self._vertices]), strict=True):
-            part[halo.owned :] = False
-        comm, count = self._grid.comm, int(owned.sum())
-        numbers = np.full(len(owned), -1)
-        numbers[owned] = offsets(comm, count)[comm.rank] + np.arange(count)
-        return self.points[owned], self.largest(numbers)
