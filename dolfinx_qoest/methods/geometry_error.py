@@ -1,0 +1,115 @@
+"""Estimates what a solution, and a goal, lose by the polygon that stands for a curved domain.
+
+Both rest on the first order in the gap `g` between each curved facet F and its curve. They are
+estimates, not bounds. Without curves they are 0, and cost nothing.
+"""
+
+import numpy as np
+
+from ..elements.basis import lagrange
+from ..mesh.curved_grid import CurvedGrid
+from ..mesh.skin import Skin
+from ..support.arrays import Array, sum_by
+from ..support.parallel import anywhere, total
+from .discretization import Discretization
+from .system import _solve
+
+# A gap's first order can miss this factor on a coarse mesh, whose cells' means hide steep layers.
+SAFETY = 2.0
+
+
+def _densities(discrete: Discretization, values: Array, skin: Skin) -> Array:
+    """Return the mean of `(A D^m u) : D^m u` on each side's cell."""
+    energies = discrete.energy.stiffness.squared_norms(discrete.space.basis, values)
+    return (energies / discrete.grid.volumes)[skin.cells]
+
+
+def _facet_means(discrete: Discretization, skin: Skin) -> Array:
+    """Return the means of the basis on each side, `(side, function)`."""
+    return discrete.space.basis.facet_moments(0)[skin.facets, 0, 0]
+
+
+def _missing_load(discrete: Discretization, values: Array, skin: Skin, net: bool) -> Array:
+    """Return the load that each side lacks: `f` over the skin, and the flux over the added length.
+
+    If `net`, that is less what the reaction and a Robin boundary take up of it.
+    """
+    grid, energy, basis = discrete.grid, discrete.energy, discrete.space.basis
+    bubbles, hats = discrete.tests.cell_bubbles, lagrange(grid.dim, 1)
+    inside = discrete.moments(bubbles)
+    # For the hat function opposite F, a(u, hat) is -|F| / dim times the mean outward flux.
+    fluxes = -grid.dim * energy.stiffness.apply(basis, values, hats)[skin.cells, skin.facets]
+    if net and energy.reaction is not None:
+        inside = inside - energy.reaction.apply(basis, values, bubbles)
+    for film in [] if net else energy.films:
+        fluxes += film.term.apply(basis, values, hats)[skin.cells].sum(axis=1)
+    sources = inside[skin.cells] @ np.linalg.pinv(bubbles.cell_moments(0))[:, 0]
+    free = ~discrete.problem.held[skin.cells, skin.facets]
+    return skin.gains * sources / grid.volumes[skin.cells] + free * skin.stretches * fluxes
+
+
+def _shared_out(discrete: Discretization, parts: Array) -> Array:
+    """Split the modulus of a sum over all sides in proportion to its terms' moduli."""
+    comm = discrete.grid.comm
+    return np.abs(parts) * abs(total(comm, parts)) / (total(comm, np.abs(parts)) or 1)
+
+
+def _response_squares(discrete: Discretization, values: Array, skin: Skin) -> Array:
+    """Solve for the missing load, and return each side's share of that solution's energy."""
+    space, grid, floating = discrete.space, discrete.grid, discrete.energy.floating
+    sides = _missing_load(discrete, values, skin, net=True)[:, None] * _facet_means(discrete, skin)
+    functional = sum_by(skin.cells, sides, grid.size)
+    if floating is not None:
+        excess = floating.means(functional.sum(axis=1)) * grid.volumes
+        functional -= excess[:, None] * space.basis.cell_moments(0)
+    dofs, _ = _solve(discrete, space.numbering.collect(space.to_basis.transpose(functional)), None)
+    response = space.to_basis(space.numbering.spread(dofs))
+    if floating is not None:
+        response = floating.centred(space.basis, response)
+    return _shared_out(discrete, np.einsum("sn,sn->s", sides, response[skin.cells]))
+
+
+def geometry_squares(discrete: Discretization, values: Array) -> Array:
+    """Return the cellwise squares of the energy error that the polygon causes. Collective.
+
+    Each facet's conditions are off by `g` times a derivative of u, which costs the energy
+    `max g^2 |F| / h_F` times that of u per volume (a parabola's exact factor is 0.62), and on a
+    Robin facet the integral of `h (g du/dn)^2`. Where u is not held, the load that the polygon
+    lacks adds its own energy, which dominates if little holds the domain in place.
+    """
+    grid = discrete.grid
+    if not isinstance(grid, CurvedGrid):
+        return np.zeros(grid.size)
+    skin = Skin(grid)
+    heights = grid.dim * grid.volumes[skin.cells] / skin.measures
+    widths = np.minimum(grid.facet_diameters[grid.curved], 2 * heights)
+    weights, one = skin.measures / widths, lagrange(grid.dim, 0)
+    for film in discrete.energy.films:
+        conductances = film.term.squared_norms(one, np.ones((grid.size, 1)))
+        weights += (conductances / discrete.energy.coefficient)[skin.cells] / 2
+    squares = skin.heights**2 * weights * _densities(discrete, values, skin)
+    loose = grid.curved & ~discrete.problem.held & ~discrete.problem.chords
+    if anywhere(grid.comm, loose) and discrete.space.numbering.size:
+        squares += _response_squares(discrete, values, skin)
+    return SAFETY * sum_by(skin.cells, squares, grid.size)
+
+
+def geometry_shift(
+    primal: Discretization, values: Array, dual: Discretization, dual_values: Array
+) -> Array:
+    """Return cellwise parts of the difference that the polygon makes to a goal. Collective.
+
+    By Hadamard's formula it is the energy `a(u, z)` of the skin, and what the load and the goal
+    would find there, for the solution u and the dual solution z.
+    """
+    grid = primal.grid
+    if not isinstance(grid, CurvedGrid):
+        return np.zeros(grid.size)
+    skin = Skin(grid)
+    pair = [(primal, values), (dual, dual_values)]
+    u, z = (np.einsum("sn,sn->s", _facet_means(d, skin), v[skin.cells]) for d, v in pair)
+    products = _densities(primal, values, skin) * _densities(dual, dual_values, skin)
+    work = _missing_load(primal, values, skin, net=True) * z
+    work += _missing_load(dual, dual_values, skin, net=False) * u
+    parts = skin.volumes * np.sqrt(products) + _shared_out(primal, work)
+    return SAFETY * sum_by(skin.cells, parts, grid.size)
