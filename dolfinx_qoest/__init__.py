@@ -7,6 +7,7 @@ from .adaptivity import History, Level, Result, adapt, adaptive_steps, mark, ref
 from .data import Piecewise
 from .estimators import Estimate, Estimator, Projection, estimate, project
 from .forms.smoothing import Smoother, SmoothFunction, assemble_load, smoother
+from .io.reading import read_mesh
 from .loads import (
     FacetLoad,
     FluxLoad,
@@ -63,6 +64,7 @@ __all__ = [
     "plot_mesh",
     "plot_solution",
     "project",
+    "read_mesh",
     "refine",
     "smoother",
     "solve",
