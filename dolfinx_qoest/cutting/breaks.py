@@ -15,8 +15,6 @@ from .locating import locate_locally
 from .pieces import Pieces
 from .sheets import Sheet
 
-# Enough halvings for the energy of r**0.1, the strongest singularity in common use.
-GRADING_LEVELS = 80
 NEGLIGIBLE = 1e-12
 
 
@@ -41,7 +39,10 @@ class Breaks:
     points: tuple[Array, ...] = ()
 
     def __or__(self, other: Breaks) -> Breaks:
-        return Breaks(self.sheets + other.sheets, self.points + other.points)
+        def union(*lists: Array) -> tuple[Array, ...]:
+            return tuple({(a.shape, a.tobytes()): a for a in lists}.values())
+
+        return Breaks(union(*self.sheets, *other.sheets), union(*self.points, *other.points))
 
     def _crossings(self, grid: Grid) -> _Crossings | None:
         if not self.sheets:
@@ -70,12 +71,22 @@ class Breaks:
         """Split pieces of cells, lines or surfaces until the function is smooth on each."""
         return self._split(grid, pieces, self._crossings(grid))
 
+    def singular_corners(self, grid: Grid, pieces: Pieces) -> Array:
+        """Flag the `(piece, corner)` pairs that lie on one of the points."""
+        flags = np.zeros(pieces.corners.shape[:2], bool)
+        if any(map(len, self.points)):
+            corners, slack = pieces.in_space(grid), rounding_distance(grid.corners[pieces.cells])
+            for points in self.points:
+                for point in in_dimension(points, grid.dim):
+                    flags |= lengths(corners - point) <= 4 * slack[:, None]
+        return flags & (flags.sum(axis=1, keepdims=True) == 1)
+
     def _split(self, grid: Grid, pieces: Pieces, crossings: _Crossings | None) -> Pieces:
         if crossings is not None:
             pieces = _split_along(pieces, crossings)
         for points in self.points:
             for point in in_dimension(points, grid.dim):
-                pieces = _grade_towards(grid, pieces, point)
+                pieces = _fan_around(grid, pieces, point)
         return pieces
 
 
@@ -123,8 +134,8 @@ def _levels(pieces: Pieces, distances: Array) -> Array:
     return np.where(np.abs(levels) > noise, levels, 0)
 
 
-def _grade_towards(grid: Grid, pieces: Pieces, point: Array) -> Pieces:
-    """Replace the pieces that hold a point by layers that shrink towards it."""
+def _fan_around(grid: Grid, pieces: Pieces, point: Array) -> Pieces:
+    """Replace the pieces that hold a point by cones that have it as a corner."""
     found = locate_locally(grid, point[None])
     found = found[np.argsort(found.cells)]
     nearby = np.isin(pieces.cells, found.cells)
@@ -134,7 +145,6 @@ def _grade_towards(grid: Grid, pieces: Pieces, point: Array) -> Pieces:
     offsets = lengths(weights[:, None] @ pieces.corners - centres)[:, 0]  # from a line or surface
     holds = (weights > -NEGLIGIBLE).all(axis=1) & (offsets < 1e-9)
     finished.append(pieces[~holds])
-    # Each piece becomes a fan of cones whose corner 0 is the point.
     rows, replaced = np.nonzero(holds[:, None] & (weights > NEGLIGIBLE))
     bases = pieces[rows].without_corner(replaced)
     cones = replace(
@@ -142,14 +152,4 @@ def _grade_towards(grid: Grid, pieces: Pieces, point: Array) -> Pieces:
         corners=np.hstack([centres[rows], bases.corners]),
         measures=bases.measures * weights[rows, replaced],
     )
-    smallest = 1e3 * rounding_distance(point[None])[0]
-    for _ in range(GRADING_LEVELS):
-        spokes = (cones.corners[:, 1:] - cones.corners[:, :1]) @ grid.corners[cones.cells]
-        resolved = lengths(spokes).min(axis=1) > smallest
-        finished.append(cones[~resolved])
-        halfway = np.ones((np.count_nonzero(resolved), cones.corners.shape[1]))
-        halfway[:, 0] = -1
-        cones, levels, _ = cones[resolved].split(halfway)
-        finished.append(cones[levels[:, 0] == 0])
-        cones = cones[levels[:, 0] < 0]
     return Pieces.join(*finished, cones)

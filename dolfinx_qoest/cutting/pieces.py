@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ..elements.simplex import facet_corners
-from ..mesh.grid import Grid
+from ..elements.simplex import entity_vertices, facet_corners
+from ..mesh.grid import Grid, edge_lengths
 from ..support.arrays import Array
 
 
@@ -51,6 +52,29 @@ class Pieces:
 
     def __getitem__(self, index: Array | slice) -> Pieces:
         return Pieces(*(getattr(self, field.name)[index] for field in fields(self)))
+
+    def numbered(self) -> Pieces:
+        """Return the same pieces, each with its own index as its source."""
+        return replace(self, sources=np.arange(len(self)))
+
+    def in_space(self, grid: Grid) -> Array:
+        """Return the corners' coordinates: `(piece, corner, axis)`."""
+        return self.corners @ grid.corners.take(self.cells, axis=0)
+
+    def diameters(self, grid: Grid) -> Array:
+        return edge_lengths(self.in_space(grid)).max(axis=1)
+
+    def bisect(self, grid: Grid) -> tuple[Pieces, Array]:
+        """Halve each piece's longest edge. Returns all first halves, then all second ones, and for
+        each the corner that has moved to the edge's middle and the edge's other end."""
+        count, size = self.corners.shape[:2]
+        # Lengths that differ by rounding tie, and the first edge wins.
+        lengths = edge_lengths(self.in_space(grid)) * (1 - 1e-7 * np.arange(math.comb(size, 2)))
+        edges = entity_vertices(size - 1, 1)[lengths.argmax(axis=1)]
+        ends, rows = np.vstack([edges, edges[:, ::-1]]), np.arange(2 * count)
+        halves = self[np.tile(np.arange(count), 2)]
+        halves.corners[rows, ends[:, 0]] = halves.corners[rows[:, None], ends].mean(axis=1)
+        return replace(halves, measures=halves.measures / 2), ends
 
     def at_corners(self, vertex_values: Array) -> Array:
         """Evaluate one affine function per piece, given by its values at the cell's vertices."""

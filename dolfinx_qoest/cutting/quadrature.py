@@ -26,7 +26,7 @@ class Quadrature:
     """The same number of points in each of some cells, or pieces of cells.
 
     Attributes:
-        cells: The cell of each row, in ascending order. A batch holds all of a cell's rows.
+        cells: The cell of each row.
         rule: The points in the barycentric coordinates of a row's own simplex.
         weights: `(row, point)`.
         pieces: The pieces, if rows are not whole cells.
@@ -42,6 +42,16 @@ class Quadrature:
     def on_pieces(cls, grid: Grid, pieces: Pieces, points: Array, weights: Array) -> Quadrature:
         return cls(grid, pieces.cells, points, pieces.measures[:, None] * weights, pieces)
 
+    @classmethod
+    def on_cells(cls, grid: Grid, cells: Array, points: Array, weights: Array) -> Quadrature:
+        return cls(grid, cells, points, grid.volumes[cells, None] * weights)
+
+    def with_rule(self, points: Array, weights: Array) -> Quadrature:
+        """Return another rule on the same rows."""
+        if self.pieces is None:
+            return self.on_cells(self.grid, self.cells, points, weights)
+        return self.on_pieces(self.grid, self.pieces, points, weights)
+
     def __getitem__(self, rows: Array) -> Quadrature:
         pieces = None if self.pieces is None else self.pieces[rows]
         return Quadrature(self.grid, self.cells[rows], self.rule, self.weights[rows], pieces)
@@ -54,13 +64,13 @@ class Quadrature:
     @cached_property
     def coordinates(self) -> Array:
         """The points in space, `(3, row, point)`."""
-        corners = self.grid.corners.take(self.cells, axis=0)
+        if self.pieces is None:
+            corners = self.grid.corners.take(self.cells, axis=0)
+        else:
+            corners = self.pieces.in_space(self.grid)
         result = np.zeros((3, *self.weights.shape))
         for axis in range(self.grid.dim):
-            if self.points.ndim == 2:
-                np.matmul(corners[..., axis].copy(), self.points.T, out=result[axis])
-            else:
-                result[axis] = np.einsum("cqv,cv->cq", self.points, corners[..., axis])
+            np.matmul(corners[..., axis].copy(), self.rule.T, out=result[axis])
         return result
 
     def _table(self, basis: Basis, order: int) -> Array:
@@ -102,7 +112,10 @@ class Quadrature:
 def piece_quadratures(
     grid: Grid, pieces: Pieces, degree: int, split: bool = False
 ) -> Iterator[Quadrature]:
-    """Cover pieces with Gauss rules; with `split`, in each third of a triangle on its own."""
+    """Cover pieces with Gauss rules; with `split`, in each third of a triangle on its own.
+
+    A batch holds all of a cell's rows.
+    """
     pieces = pieces.split_at_thirds() if split else pieces
     pieces = pieces[np.argsort(pieces.cells, kind="stable")]
     points, weights = gauss_rule(pieces.corners.shape[1] - 1, degree)
@@ -124,5 +137,5 @@ def cell_quadratures(
     cells = np.flatnonzero(whole)
     points, weights = gauss_rule(grid.dim, degree, split)
     for batch in batches(len(cells), 2 * len(weights)):
-        yield Quadrature(grid, cells[batch], points, grid.volumes[cells[batch], None] * weights)
+        yield Quadrature.on_cells(grid, cells[batch], points, weights)
     yield from piece_quadratures(grid, pieces, degree, split)

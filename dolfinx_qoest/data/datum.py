@@ -3,21 +3,20 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..cutting.breaks import Breaks
-from ..cutting.pieces import Pieces
 from ..cutting.quadrature import Quadrature
-from ..elements.basis import orthonormal, tensor_power
-from ..elements.simplex import gauss_rule
 from ..mesh.shapes import check_same_everywhere
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
 from ..support.arrays import Array
 from ..support.errors import QoestError
+from .fitting import fitted_derivatives
 
 
 class Datum(ABC):
@@ -50,9 +49,9 @@ class Datum(ABC):
         """Return finite values, `(row, point, component)`. Call it inside `collective`."""
         with np.errstate(all="ignore"):
             values = self.values(domain, at, shape)
-        if np.iscomplexobj(values):
+        if np.iscomplexobj(values) and values.imag.any():
             raise QoestError("The data are complex. Solve for the real and imaginary parts apart.")
-        values = np.broadcast_to(values, (*at.weights.shape, int(np.prod(shape))))
+        values = np.broadcast_to(np.real(values), (*at.weights.shape, int(np.prod(shape))))
         if not np.isfinite(values).all():
             row, point, _ = np.argwhere(~np.isfinite(values))[0]
             raise QoestError(
@@ -112,9 +111,7 @@ class Formula(Datum):
 
 
 class FittedDerivative(Datum):
-    """A derivative of a field known by its values: that of its polynomial fit on each piece."""
-
-    FIT_DEGREE = 8
+    """A derivative of a field known by its values. On a line or surface it is tangential."""
 
     def __init__(self, datum: Datum, order: int) -> None:
         self._datum, self._order = datum, order
@@ -123,17 +120,7 @@ class FittedDerivative(Datum):
         return FittedDerivative(self._datum, self._order + order)
 
     def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
-        grid = at.grid
-        pieces = at.pieces or Pieces.whole_cells(grid, at.cells)
-        basis = orthonormal(grid.dim, self.FIT_DEGREE)
-        points, weights = gauss_rule(grid.dim, 2 * self.FIT_DEGREE)
-        samples = self._datum.sample(domain, Quadrature.on_pieces(grid, pieces, points, weights))
-        fit = ((samples - samples[:, :1])[..., 0] * weights) @ basis.values(points)
-        slopes = np.tensordot(fit, basis.tabulate(at.rule, self._order), (1, 2))
-        spokes = (pieces.corners[:, 1:] - pieces.corners[:, :1]) @ grid.corners[at.cells]
-        # Across a sliver the fit is all rounding; the pseudo-inverse drops that direction.
-        gradients = np.linalg.pinv(spokes, rcond=1e-7).transpose(0, 2, 1)
-        return slopes @ tensor_power(gradients, self._order)
+        return fitted_derivatives(partial(self._datum.sample, domain), at, self._order)
 
 
 class Sum(Datum):
@@ -150,11 +137,22 @@ class Sum(Datum):
     def by_tag(cls, data: Mapping[object, Datum]) -> Sum:
         return cls([(1.0, datum, tag) for tag, datum in data.items()])
 
+    @classmethod
+    def of(cls, terms: Iterable[tuple[float, Datum]]) -> Datum:
+        """Combine fields, so that each is sampled once, however often it is listed."""
+        factors: dict[Datum, float] = {}
+        for factor, datum in terms:
+            factors[datum] = factors.get(datum, 0) + factor
+        if list(factors.values()) == [1]:
+            return next(iter(factors))
+        return cls([(factor, datum, None) for datum, factor in factors.items()])
+
     def prepare(self, domain: Domain) -> None:
-        for _, datum, tag in self._terms:
+        for _, datum, _ in self._terms:
             datum.prepare(domain)
-            if tag is not None:
-                domain.cell_tags.check([tag])
+        if tags := [tag for _, _, tag in self._terms if tag is not None]:
+            domain.cell_tags.check(tags)
+            domain.cell_tags.check_disjoint("value", tags)
 
     def transfer(self, transfer: Transfer) -> Datum:
         return Sum([(factor, datum.transfer(transfer), tag) for factor, datum, tag in self._terms])
@@ -170,3 +168,20 @@ class Sum(Datum):
             elif (rows := domain.cell_tags.select([tag], at.cells)[:, 0]).any():
                 total[rows] += factor * datum.sample(domain, at[rows], shape)
         return total
+
+
+class Masked(Datum):
+    """A field on the flagged cells of one mesh, and 0 on the others."""
+
+    def __init__(self, datum: Datum, cells: Array) -> None:
+        self._datum, self._cells = datum, cells
+        self.degree, self.breaks = datum.degree, datum.breaks
+
+    def derivative(self, order: int) -> Datum:
+        return Masked(self._datum.derivative(order), self._cells)
+
+    def values(self, domain: Domain, at: Quadrature, shape: tuple[int, ...]) -> Array:
+        values = np.zeros((*at.weights.shape, int(np.prod(shape))))
+        if (rows := self._cells[at.cells]).any():
+            values[rows] = self._datum.sample(domain, at[rows], shape)
+        return values

@@ -22,6 +22,11 @@ from .tape import Leaf, Tape
 
 # Past this degree, a polynomial is integrated like any other smooth function.
 MAX_EXACT_DEGREE = 10
+CELL_GEOMETRY = {
+    "CellDiameter": "diameters",
+    "MaxCellEdgeLength": "diameters",
+    "CellVolume": "volumes",
+}
 
 
 def _polynomial_degree(expression: Any) -> int | None:
@@ -45,10 +50,8 @@ def _geometry(terminal: Any, at: Quadrature) -> Array:
     grid, name = at.grid, type(terminal).__name__
     if name == "SpatialCoordinate":
         return np.moveaxis(at.coordinates, 0, 2)
-    if name in ("CellDiameter", "MaxCellEdgeLength"):
-        return grid.diameters[at.cells, None, None]
-    if name == "CellVolume":
-        return grid.volumes[at.cells, None, None]
+    if name in CELL_GEOMETRY:
+        return np.asarray(getattr(grid, CELL_GEOMETRY[name]))[at.cells, None, None]
     if name == "FacetNormal" and at.pieces is not None:
         facets = at.pieces.facets
         if np.all((facets >= 0) & grid.boundary[at.cells, facets]):

@@ -15,6 +15,7 @@ from ..support.errors import QoestError, check_type
 from ..support.parallel import total
 from .densities import Pair
 from .estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS, Estimator, choose
+from .oscillation import Settings
 
 PARTS = ("nonconformity", "residual", "oscillation", "boundary", "algebraic")
 
@@ -52,20 +53,18 @@ class Estimate:
             self.oscillation_indicators,
             self.boundary_indicators,
             self.algebraic_indicators,
-        ) = self._functions(0)
+        ) = self._functions()
 
-    def _functions(self, degree: int) -> list[dolfinx.fem.Function]:
-        space = space_of(self.grid, degree)
-        nodes = space.dofmap.list.shape[1]
+    def _functions(self) -> list[dolfinx.fem.Function]:
+        space = space_of(self.grid, 0)
         return [
-            as_function(self.grid, space, np.sqrt(values)[:, None] * np.ones(nodes), name)
+            as_function(self.grid, space, np.sqrt(values)[:, None], name)
             for name, values in self.squares.items()
         ]
 
     def write(self, path: PathLike) -> None:
         """Write the total and the parts' indicators to a `.pvd` or `.bp` file. Collective."""
-        # ParaView cannot read DG0 from VTX files, so there the constants are written as DG1.
-        write_functions(path, self._functions(int(str(path).endswith(".bp"))))
+        write_functions(path, self._functions())
 
     def __repr__(self) -> str:
         shown = (name for name in PARTS if name in PARTS[:3] or getattr(self, name))
@@ -102,11 +101,11 @@ def estimate(solution: Solution, estimator: Estimator | None = None) -> Estimate
     distance = np.zeros(grid.size)
     if not discrete.conforming:
         distance = NONCONFORMITIES[chosen.nonconformity](discrete, solution.homogeneous)
-    pair = Pair.of(discrete, chosen.residual)
+    pair, weight = Pair.of(discrete, chosen.residual), solution.method.weights(grid.dim).bound
     squares = [
         distance,
         RESIDUALS[chosen.residual](discrete, solution.values),
-        OSCILLATIONS[chosen.oscillation](discrete, pair, chosen.enrichment),
+        OSCILLATIONS[chosen.oscillation](discrete, Settings(pair, chosen.enrichment, weight)),
         discrete.lifting.squared_errors,
         _algebraic_squares(solution),
     ]

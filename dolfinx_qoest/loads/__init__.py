@@ -1,9 +1,11 @@
-"""Loads. Each answers one question: what are its values on a given basis?"""
+"""Loads. Each falls into a few kinds of terms, and those give its values on any basis."""
 
 from .forms import FormLoad
-from .load import Combination, Integrals, Load, as_load
+from .integrals import Integrals
+from .load import Combination, Load, as_load
 from .points import PointLoad
 from .sheets import BoundaryLoad, FacetLoad, LineLoad, SurfaceLoad
+from .terms import Terms
 from .volume import FluxLoad, MomentLoad, VolumeLoad, as_volume_load
 
 __all__ = [
@@ -18,6 +20,7 @@ __all__ = [
     "MomentLoad",
     "PointLoad",
     "SurfaceLoad",
+    "Terms",
     "VolumeLoad",
     "as_load",
     "as_volume_load",

@@ -1,14 +1,18 @@
-"""Assembles a UFL linear form against one of the library's bases."""
+"""Assembles the UFL integrals that are no load of another kind, against a custom Basix element."""
 
+from functools import cache
 from typing import Any
 
 import basix.ufl
 import dolfinx
 import numpy as np
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree
+import ufl.classes as nodes
+from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
+from ufl.algorithms.apply_restrictions import apply_restrictions
+from ufl.corealg.traversal import unique_pre_traversal
 
-from ..elements.basis import Basis, lagrange_nodes
+from ..elements.basis import Basis, lagrange_nodes, null_space, orthonormal
 from ..elements.custom import spanning_element
 from ..elements.simplex import gauss_rule
 from ..mesh.functions import as_function, from_element_moments, space_of
@@ -16,6 +20,8 @@ from ..mesh.grid import Grid
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import anywhere
+from .integrals import Integrals
+from .medium import Medium
 
 # By default FFCx rounds table entries that are within 1e-6 of each other, or of 0 and 1.
 COMPILER_OPTIONS = {"table_rtol": 1e-14, "table_atol": 1e-14}
@@ -35,7 +41,7 @@ def _piece_by_position(grid: Grid, components: Any) -> Any:
 
 def _with_test_function(integral: Any, test: Any, basis: Basis) -> Any:
     integrand, metadata = integral.integrand(), dict(integral.metadata())
-    (argument,) = ufl.algorithms.extract_arguments(integrand)
+    (argument,) = extract_arguments(integrand)
     integrand = ufl.replace(integrand, {argument: test})
     if metadata.get("quadrature_degree", -1) >= 0:
         # The user chose the degree for their own test function, not for ours.
@@ -62,6 +68,8 @@ def assemble_moments(grid: Grid, form: ufl.Form, basis: Basis) -> Array:
     space = dolfinx.fem.functionspace(grid.mesh, element)
     test = ufl.TestFunction(space)
     test = _piece_by_position(grid, test) if basis.split else test
+    if any(np.iscomplexobj(f.x.array) for f in form.coefficients()):
+        raise QoestError("The form is complex. Solve for the real and imaginary parts apart.")
     for function in form.coefficients():
         function.x.scatter_forward()
     compiled = dolfinx.fem.form(
@@ -80,3 +88,53 @@ def assemble_moments(grid: Grid, form: ufl.Form, basis: Basis) -> Array:
         for k in range(pieces)
     ]
     return np.sum(parts, axis=0)
+
+
+def _two_sided(integral: Any) -> Any:
+    """Test with the mean of both sides, so that no result depends on which cell is '+'."""
+    integrand = apply_restrictions(integral.integrand())
+    means = {
+        node: ufl.avg(node.ufl_operands[0])
+        for node in unique_pre_traversal(integrand)
+        if isinstance(node, nodes.Restricted) and extract_arguments(node)
+    }
+    return integral.reconstruct(integrand=ufl.replace(integrand, means))
+
+
+@cache
+def _unseen(dim: int, degree: int, order: int, cell_densities: bool) -> Basis:
+    """Span the rich polynomials on which the densities of the local projections vanish."""
+    rich = orthonormal(dim, degree + dim + 1)
+    seen = [rich.facet_moments(degree - order, order - 1).reshape(-1, rich.size)]
+    if order == 2:
+        seen.append(rich.values(np.eye(3)))
+    if cell_densities:
+        seen.append(rich.cell_moments(degree - order))
+    return rich.combine(null_space(np.vstack(seen)))
+
+
+class CompiledForm:
+    """The integrals of a `FormLoad` that are known by their values on polynomials alone."""
+
+    def __init__(self, form: ufl.Form) -> None:
+        self._kinds = sorted({integral.integral_type() for integral in form.integrals()})
+        if "vertex" in self._kinds:
+            raise QoestError(
+                "A form's dP integral needs data with one value at each vertex. Use a PointLoad."
+            )
+        inner = form.integrals_by_type("interior_facet")
+        others = [i for i in form.integrals() if i.integral_type() != "interior_facet"]
+        self._form = ufl.Form([*others, *map(_two_sided, inner)])
+
+    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
+        """The bound is the form's dual norm, cell by cell, on the polynomials of degree
+        `degree + d + 1` that the densities of all the method's local projections do not see."""
+        grid = energy.grid
+        rich = assemble_moments(grid, self._form, orthonormal(grid.dim, degree + grid.dim + 1))
+        unseen = _unseen(grid.dim, degree, energy.order, degree > energy.order)
+        norms = energy.squared_dual_norms(unseen, rich @ unseen.coefficients[0])
+        moments = assemble_moments(grid, self._form, basis)
+        return Integrals.zeros(grid.size, basis)._replace(moments=moments, bound=norms)
+
+    def __repr__(self) -> str:
+        return f"FormLoad's {' and '.join(self._kinds)} integral"

@@ -1,4 +1,4 @@
-"""Any UFL linear form as a load, assembled by FFCx against a custom Basix element."""
+"""Any UFL linear form as a load."""
 
 from __future__ import annotations
 
@@ -8,63 +8,47 @@ from typing import Any
 
 import basix.ufl
 import dolfinx
-import numpy as np
 import ufl
 import ufl.classes as nodes
-from ufl.algorithms import expand_derivatives, extract_arguments
-from ufl.algorithms.apply_restrictions import apply_restrictions
-from ufl.corealg.traversal import traverse_unique_terminals, unique_pre_traversal
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..elements.basis import Basis, null_space, orthonormal
+from ..mesh.grid import Grid
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
 from ..support.errors import QoestError
 from ..support.parallel import anywhere
-from .assembly import assemble_moments
-from .load import Integrals, Load, as_load, surrogate_scale
-from .medium import Medium
+from .assembly import CompiledForm
+from .load import Load, as_load
+from .splitting import derivatives_taken, entity_dimension, integral_terms, named_tags
+from .terms import Terms
 
 # How many derivatives of the test function a kind of integral costs, beyond those that it takes.
 TRACE_COST = {"cell": 0, "exterior_facet": 1, "interior_facet": 1, "vertex": 2}
 
 
-def _derivatives_taken(integrand: Any) -> int:
-    """Return the highest order of a derivative of the test function."""
-    highest = 0
-    for node in unique_pre_traversal(integrand):
-        order = 0
-        while isinstance(node, nodes.Grad):
-            node, order = node.ufl_operands[0], order + 1
-        if isinstance(node, nodes.Argument):
-            highest = max(highest, order)
-    return highest
-
-
-def _two_sided(integral: Any) -> Any:
-    """Test with the mean of both sides, so that no result depends on which cell is '+'."""
-    integrand = apply_restrictions(integral.integrand())
-    means = {
-        node: ufl.avg(node.ufl_operands[0])
-        for node in unique_pre_traversal(integrand)
-        if isinstance(node, nodes.Restricted) and extract_arguments(node)
-    }
-    return integral.reconstruct(integrand=ufl.replace(integrand, means))
-
-
-@cache
-def _unseen(dim: int, degree: int, order: int, cell_densities: bool) -> Basis:
-    """Span the rich polynomials on which the densities of the local projections vanish."""
-    rich = orthonormal(dim, degree + dim + 1)
-    seen = [rich.facet_moments(degree - order, order - 1).reshape(-1, rich.size)]
-    if order == 2:
-        seen.append(rich.values(np.eye(3)))
-    if cell_densities:
-        seen.append(rich.cell_moments(degree - order))
-    return rich.combine(null_space(np.vstack(seen)))
+def _check_tags(grid: Grid, integral: Any) -> None:
+    tags, kind = integral.subdomain_data(), integral.integral_type()
+    if not isinstance(tags, dolfinx.mesh.MeshTags):
+        raise QoestError("A form's measure needs MeshTags as its subdomain_data.")
+    if getattr(tags.topology, "_cpp_object", tags.topology) is not grid.mesh.topology._cpp_object:
+        raise QoestError(
+            "The form's subdomain_data belong to another mesh. Tag the problem's own mesh."
+        )
+    if tags.dim != (dim := entity_dimension(grid, integral)):
+        raise QoestError(
+            f"The subdomain_data of the form's {kind} integral must tag entities of dimension "
+            f"{dim}, not {tags.dim}."
+        )
+    for tag in named_tags(integral):
+        if not anywhere(grid.comm, tags.values == tag):
+            raise QoestError(f"The tag {tag} is unknown to the form's subdomain_data.")
 
 
 class FormLoad(Load):
-    """A load given as a UFL linear form, with any of `dx`, `ds` and `dS`.
+    """A load given as a UFL linear form, with any of `dx`, `ds`, `dS` and, on plates, `dP`.
+
+    Its terms are integrated and bounded as the loads that they are. FFCx compiles any others.
 
     Args:
         form: A form whose test function is from any scalar space on the problem's mesh, or a
@@ -104,18 +88,13 @@ class FormLoad(Load):
                 )
             if integral.ufl_domain().ufl_cargo() is not grid.mesh._cpp_object:
                 raise QoestError("The FormLoad's form is on another mesh than the problem.")
-            if TRACE_COST.get(kind, 3) + _derivatives_taken(integral.integrand()) > order:
+            if TRACE_COST.get(kind, 3) + derivatives_taken(integral.integrand()) > order:
                 raise QoestError(
                     f"The form's {kind} integral is not in H^-{order}: it takes too many "
                     "derivatives of the test function. Integrate it by parts, or leave it out."
                 )
-            named = set(np.ravel(integral.subdomain_id()).tolist()) - {"everywhere", "otherwise"}
-            if named:
-                if not isinstance(tags, dolfinx.mesh.MeshTags):
-                    raise QoestError("A form's measure needs MeshTags as its subdomain_data.")
-                for tag in named:
-                    if not anywhere(grid.comm, tags.values == tag):
-                        raise QoestError(f"The tag {tag} is unknown to the form's subdomain_data.")
+            if named_tags(integral):
+                _check_tags(grid, integral)
             if kind == "interior_facet" and not grid.has_ghost_cells:
                 raise QoestError(
                     "A form with dS needs ghost cells. Make the mesh with "
@@ -157,23 +136,16 @@ class FormLoad(Load):
             )
         return FormLoad(ufl.Form(integrals))
 
-    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
-        """The surrogate is the form's dual norm, cell by cell, on the polynomials of degree
-        `degree + d + 1` that the densities of the local projections do not see."""
-        grid, order = energy.grid, energy.order
-        integrals = self._form_on(grid.mesh).integrals()
-        form = ufl.Form(
-            [_two_sided(i) if i.integral_type() == "interior_facet" else i for i in integrals]
-        )
-        if form.empty():
-            return Integrals.zeros(grid.size, basis)
-        rich = assemble_moments(grid, form, orthonormal(grid.dim, degree + grid.dim + 1))
-        surrogates = []
-        for cell_densities in (True, False):
-            unseen = _unseen(grid.dim, degree, order, cell_densities)
-            norms = energy.squared_dual_norms(unseen, rich @ unseen.coefficients[0])
-            surrogates.append(surrogate_scale(order, order) * norms)
-        return Integrals(assemble_moments(grid, form, basis), *surrogates)
+    def terms(self, domain: Domain) -> Terms:
+        parts, left = [], []
+        for integral in self._form_on(domain.grid.mesh).integrals():
+            if (terms := integral_terms(domain, integral)) is None:
+                left.append(integral)
+            else:
+                parts.append(terms)
+        if left:
+            parts.append(Terms(others=[(1.0, CompiledForm(ufl.Form(left)))]))
+        return Terms.sum((1.0, terms) for terms in parts)
 
 
 as_load.register(ufl.Form, FormLoad)

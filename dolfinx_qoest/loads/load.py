@@ -5,42 +5,20 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import singledispatch
 from numbers import Real
 from typing import Any
-
-import numpy as np
 
 from ..data import Datum, Sum
 from ..elements.basis import Basis
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
-from ..support.arrays import Array
 from ..support.errors import QoestError, check_integer, check_number
+from .integrals import Integrals, integrate_terms
 from .medium import Medium
+from .terms import Terms
 
 MAX_QUADRATURE_DEGREE = 100
-
-
-@dataclass(frozen=True)
-class Integrals:
-    """What one pass over a load yields, cellwise.
-
-    Attributes:
-        moments: The load's values on the basis. Only their sums over the cells have a meaning.
-        surrogate: The squared bound on the oscillation, where the local projections have
-            densities on the cells.
-        skeleton_surrogate: The same, where they have densities on faces and vertices only.
-    """
-
-    moments: Array
-    surrogate: Array
-    skeleton_surrogate: Array
-
-    @classmethod
-    def zeros(cls, count: int, basis: Basis) -> Integrals:
-        return cls(np.zeros((count, basis.size)), np.zeros(count), np.zeros(count))
 
 
 class Load(ABC):
@@ -56,9 +34,13 @@ class Load(ABC):
     def check(self, domain: Domain, order: int) -> None:
         """Refuse a domain that does not fit, or a problem (order 1 or 2) that cannot bear it."""
 
-    @abstractmethod
+    def terms(self, domain: Domain) -> Terms:
+        """Return the load's normal form. One that has none overrides `integrate`. Collective."""
+        return Terms(others=[(1.0, self)])
+
     def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
         """Return the moments on `basis`, and the surrogates for methods of `degree`. Collective."""
+        return integrate_terms(self.terms(energy.domain), energy, basis, degree)
 
     def transfer(self, transfer: Transfer) -> Load:
         """Return the same load on the refined mesh. Collective."""
@@ -111,7 +93,7 @@ as_load.register(Load, lambda load: load)
 
 
 class Combination(Load):
-    """A sum of scaled loads. As in the paper's benchmark, their squared surrogates add."""
+    """A sum of scaled loads."""
 
     def __init__(self, terms: Sequence[tuple[float, Load]]) -> None:
         self._terms: list[tuple[float, Load]] = []
@@ -119,23 +101,20 @@ class Combination(Load):
             inner = load._terms if isinstance(load, Combination) else [(1.0, load)]
             self._terms += [(factor * scale, term) for scale, term in inner if factor]
 
+    def _distinct(self) -> list[Load]:
+        return list(dict.fromkeys(load for _, load in self._terms))
+
     def check(self, domain: Domain, order: int) -> None:
-        for _, load in self._terms:
+        for load in self._distinct():
             load.check(domain, order)
 
-    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
-        if len(self._terms) == 1 and self._terms[0][0] == 1:
-            return self._terms[0][1].integrate(energy, basis, degree)
-        total = Integrals.zeros(energy.grid.size, basis)
-        for factor, load in self._terms:
-            part = load.integrate(energy, basis, degree)
-            total.moments[:] += part.moments if factor == 1 else factor * part.moments
-            total.surrogate[:] += factor**2 * part.surrogate
-            total.skeleton_surrogate[:] += factor**2 * part.skeleton_surrogate
-        return total
+    def terms(self, domain: Domain) -> Terms:
+        found = {load: load.terms(domain) for load in self._distinct()}
+        return Terms.sum((factor, found[load]) for factor, load in self._terms)
 
     def transfer(self, transfer: Transfer) -> Load:
-        return Combination([(factor, load.transfer(transfer)) for factor, load in self._terms])
+        moved = {load: load.transfer(transfer) for load in self._distinct()}
+        return Combination([(factor, moved[load]) for factor, load in self._terms])
 
     def density(self) -> tuple[Datum, int | None]:
         parts = [(factor, *load.density()) for factor, load in self._terms]
@@ -152,21 +131,3 @@ def check_quadrature_degree(degree: int | None) -> int | None:
     if degree is None:
         return None
     return check_integer("quadrature_degree", degree, 1, MAX_QUADRATURE_DEGREE)
-
-
-def rule_degree(datum: Datum, test_degree: int, degree: int, asked: int | None) -> int:
-    """Choose a rule that is exact for polynomial data, both for moments and for surrogates.
-
-    Other data count as two degrees richer than the method. `asked` can only raise the result.
-    """
-    own = degree + 2 if datum.degree is None else datum.degree
-    return max(own + test_degree, 2 * max(own, degree - 1), asked or 0)
-
-
-def surrogate_scale(order: int, derivatives: int) -> float:
-    """Return the factor on the squared surrogate of a load that acts on `D^derivatives v`.
-
-    A plate's surrogate for forces is far too large, and its small weight makes up for that.
-    Each derivative takes one Poincare constant out of the bound, and the factor restores it.
-    """
-    return 25.0**derivatives if order == 2 else 1.0

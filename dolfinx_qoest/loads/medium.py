@@ -10,12 +10,19 @@ from ..support.arrays import Array
 
 
 class Medium(Protocol):
-    """The energy's order, and its size on each cell. A problem's `Energy` is one."""
+    """The energy's order, its size on each cell, and the facets on which test functions vanish.
+
+    A problem's `Energy` is one.
+    """
 
     domain: Domain
     grid: Grid
     order: int
     coefficient: Array
+    held: Array
+
+    @property
+    def facet_coefficient(self) -> Array: ...
 
     def piece_coefficient(self, pieces: Pieces) -> Array: ...
 

@@ -1,20 +1,15 @@
 """Point forces on plates."""
 
-from dataclasses import replace
-
 import numpy as np
 import numpy.typing as npt
 
 from ..cutting.locating import locate
-from ..cutting.quadrature import piece_quadratures
-from ..elements.basis import Basis
 from ..mesh.shapes import as_floats, as_points, check_same_everywhere
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
-from ..support.arrays import sum_by
 from ..support.errors import QoestError
-from .load import Integrals, Load
-from .medium import Medium
+from .load import Load
+from .terms import PointTerm, Terms
 
 
 class PointLoad(Load):
@@ -53,18 +48,6 @@ class PointLoad(Load):
     def transfer(self, transfer: Transfer) -> Load:
         return self
 
-    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
-        """The squared surrogate is `h^2 (sum of |P| in the cell)^2`, and 0 at mesh vertices."""
-        grid = energy.grid
-        pieces = locate(grid, self._points, self._remedy)
-        result = Integrals.zeros(grid.size, basis)
-        for at in piece_quadratures(grid, pieces, 0):
-            assert at.pieces is not None
-            at.add_to(
-                result.moments, at.moments(basis, self._forces[at.pieces.sources, None, None])
-            )
-        off_vertex = pieces.corners[:, 0].max(axis=1) < 1
-        forces = np.abs(self._forces[pieces.sources]) * np.sqrt(pieces.measures) * off_vertex
-        surrogate = (grid.diameters * sum_by(pieces.cells, forces, grid.size)) ** 2
-        surrogate /= energy.coefficient
-        return replace(result, surrogate=surrogate, skeleton_surrogate=surrogate)
+    def terms(self, domain: Domain) -> Terms:
+        pieces = locate(domain.grid, self._points, self._remedy)
+        return Terms(points=[PointTerm(pieces, self._forces[pieces.sources])])

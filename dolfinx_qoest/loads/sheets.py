@@ -3,51 +3,25 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
 from ..cutting.pieces import Pieces
-from ..cutting.quadrature import Quadrature, piece_quadratures
 from ..cutting.sheets import Sheet, cut
 from ..data import Datum, DatumLike, as_datum
-from ..elements.basis import Basis, orthonormal
-from ..elements.simplex import entity_vertices, gauss_rule
 from ..mesh.shapes import as_segments, as_triangles, check_same_everywhere, in_dimension
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
 from ..support.arrays import Array, sum_by
 from ..support.errors import QoestError, check_type
-from ..support.parallel import collective, combined
-from .load import Integrals, Load, check_quadrature_degree, rule_degree
-from .medium import Medium
-
-
-def _facet_defects(at: Quadrature, values: Array, degree: int) -> Array:
-    """Return each row's share of `|w - Pi_degree w|^2` on its facet, `w` being 0 off the pieces."""
-    assert at.pieces is not None
-    grid, facets = at.grid, at.pieces.facets
-    index = np.unique(at.cells * (grid.dim + 1) + facets, return_inverse=True)[1]
-
-    def per_facet(rows: Array) -> Array:
-        return sum_by(index, rows, len(index))[index]
-
-    on_facet = np.take_along_axis(
-        at.points, entity_vertices(grid.dim, grid.dim - 1)[facets, None], 2
-    )
-    table = orthonormal(grid.dim - 1, degree).values(on_facet)
-    side = grid.facet_measures[at.cells, facets] * np.where(grid.boundary[at.cells, facets], 1, 0.5)
-    means = per_facet(np.einsum("cq,cqn->cn", values[..., 0] * at.weights, table)) / side[:, None]
-    projection = table @ means[..., None]
-    covered = per_facet(at.pieces.measures)
-    whole = np.abs(covered / side - 1) < 1e-9
-    # A load that doubles back over a facet adds up there, before it is squared.
-    norms = np.maximum(covered / side, 1) * per_facet(at.squared_norms(values))
-    partial = np.maximum(norms - side * (means**2).sum(axis=1), 0) * at.pieces.measures / covered
-    return np.where(whole, at.squared_norms(values - projection), partial)
+from ..support.parallel import combined
+from .load import Load, check_quadrature_degree
+from .terms import SheetTerm, Terms
 
 
 class SheetLoad(Load):
@@ -57,64 +31,12 @@ class SheetLoad(Load):
         self._quadrature_degree = check_quadrature_degree(quadrature_degree)
 
     @abstractmethod
-    def _parts(self, domain: Domain) -> Iterator[tuple[Pieces, Datum]]:
+    def _sheets(self, domain: Domain) -> Iterator[SheetTerm]:
         """Yield this rank's pieces with their density. Collective."""
 
-    def integrate(self, energy: Medium, basis: Basis, degree: int) -> Integrals:
-        """The squared surrogate is `h^(d+2m-2) max(w)^2`, for a problem of order m.
-
-        It grows with the square of the pieces' measure once that passes `h^(d-1)`. On the faces
-        of a Poisson problem it is `h |w - Pi_(degree-1) w|^2`.
-        """
-        grid, domain, sizes = energy.grid, energy.domain, energy.grid.diameters
-        result = Integrals.zeros(grid.size, basis)
-        peaks, measures = np.zeros((2, grid.size))
-        for pieces, datum in self._parts(domain):
-            rule = rule_degree(datum, basis.degree, degree, self._quadrature_degree)
-            pieces = datum.breaks.split(grid, pieces)
-            resolved = (pieces.facets >= 0) & (energy.order == 1)
-            stiffness = energy.piece_coefficient(pieces)
-            squares = np.zeros(len(pieces))
-            pieces = replace(pieces, sources=np.arange(len(pieces)))
-            with collective(grid.comm):
-                for at in piece_quadratures(grid, pieces, rule, basis.split):
-                    assert at.pieces is not None
-                    values = datum.sample(domain, at)
-                    at.add_to(result.moments, at.moments(basis, values))
-                    np.add.at(squares, at.pieces.sources, at.squared_norms(values))
-                    if (rows := resolved[at.pieces.sources]).any():
-                        defects = _facet_defects(at[rows], values[rows], degree - 1)
-                        scale = grid.facet_diameters[at.cells[rows], at.pieces.facets[rows]]
-                        scale /= stiffness[at.pieces.sources[rows]]
-                        at[rows].add_to(result.surrogate, scale * defects)
-                rough = pieces[~resolved]
-                largest = _squared_peaks(domain, rough, datum, squares[~resolved])
-                np.maximum.at(peaks, rough.cells, largest / stiffness[~resolved])
-                np.add.at(measures, rough.cells, rough.measures)
-        cells = np.flatnonzero(peaks)
-        crowding = np.maximum(measures[cells] / sizes[cells] ** (grid.dim - 1), 1)
-        power = grid.dim + 2 * energy.order - 2
-        result.surrogate[cells] += sizes[cells] ** power * peaks[cells] * crowding**2
-        return replace(result, skeleton_surrogate=result.surrogate)
-
-
-def _squared_peaks(domain: Domain, pieces: Pieces, datum: Datum, squares: Array) -> Array:
-    """Sample `w^2` at each piece's centre, at Gauss points, and a hair inside its corners.
-
-    A singular `w` has no peak. Its norm serves: the pieces' `squares`, over `h^(d-1)`.
-    """
-    if not len(pieces):
-        return np.empty(0)
-    if any(map(len, datum.breaks.points)):
-        grid, cells = domain.grid, pieces.cells
-        norms, measures = (np.bincount(cells, part)[cells] for part in (squares, pieces.measures))
-        return norms / np.maximum(measures, grid.diameters[cells] ** (grid.dim - 1))
-    size = pieces.corners.shape[1]
-    centre = np.full((1, size), 1 / size)
-    near_corners = (1 - 1e-7) * np.eye(size) + 1e-7 * centre
-    points = np.vstack([centre, gauss_rule(size - 1, 4)[0], near_corners])
-    at = Quadrature.on_pieces(domain.grid, pieces, points, np.ones(len(points)))
-    return (datum.sample(domain, at) ** 2).max(axis=(1, 2))
+    def terms(self, domain: Domain) -> Terms:
+        sheets = list(self._sheets(domain))
+        return Terms(sheets=sheets, quadrature_degree=self._quadrature_degree or 0)
 
 
 class CutLoad(SheetLoad):
@@ -125,6 +47,7 @@ class CutLoad(SheetLoad):
     ) -> None:
         super().__init__(quadrature_degree)
         self._simplices, self._density, self._clip = simplices, as_datum(density), clip
+        self._place = hashlib.blake2b(np.ascontiguousarray(simplices).data).digest()
 
     def check(self, domain: Domain, order: int) -> None:
         grid, name = domain.grid, type(self).__name__
@@ -145,7 +68,7 @@ class CutLoad(SheetLoad):
         twin._density = self._density.transfer(transfer)
         return twin
 
-    def _parts(self, domain: Domain) -> Iterator[tuple[Pieces, Datum]]:
+    def _sheets(self, domain: Domain) -> Iterator[SheetTerm]:
         grid = domain.grid
         sheet = Sheet(in_dimension(self._simplices, grid.dim))
         pieces = cut(grid, sheet)
@@ -160,7 +83,7 @@ class CutLoad(SheetLoad):
                     f"its part {sheet.simplices[first].tolist()} lies outside. Move it inside, "
                     "or pass clip=True to drop what is outside."
                 )
-        yield pieces, self._density
+        yield SheetTerm(pieces, self._density, sheet, self._place)
 
 
 class LineLoad(CutLoad):
@@ -223,7 +146,7 @@ class FacetLoad(SheetLoad):
     """
 
     def __init__(
-        self, densities: Mapping[int, DatumLike], *, quadrature_degree: int | None = None
+        self, densities: Mapping[Any, DatumLike], *, quadrature_degree: int | None = None
     ) -> None:
         super().__init__(quadrature_degree)
         check_type("A FacetLoad's densities", densities, Mapping, "a dictionary {tag: density}")
@@ -239,9 +162,10 @@ class FacetLoad(SheetLoad):
         twin._densities = {tag: d.transfer(transfer) for tag, d in self._densities.items()}
         return twin
 
-    def _parts(self, domain: Domain) -> Iterator[tuple[Pieces, Datum]]:
+    def _sheets(self, domain: Domain) -> Iterator[SheetTerm]:
         for tag, density in self._densities.items():
-            yield Pieces.whole_facets(domain.grid, domain.facet_tags.select([tag])), density
+            pieces = Pieces.whole_facets(domain.grid, domain.facet_tags.select([tag]))
+            yield SheetTerm(pieces, density, None, tag)
 
 
 class BoundaryLoad(SheetLoad):
@@ -254,5 +178,5 @@ class BoundaryLoad(SheetLoad):
     def check(self, domain: Domain, order: int) -> None:
         self._density.prepare(domain)
 
-    def _parts(self, domain: Domain) -> Iterator[tuple[Pieces, Datum]]:
-        yield Pieces.whole_facets(domain.grid, self._facets), self._density
+    def _sheets(self, domain: Domain) -> Iterator[SheetTerm]:
+        yield SheetTerm(Pieces.whole_facets(domain.grid, self._facets), self._density, None, self)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..cutting.pieces import Pieces
 from ..cutting.quadrature import Quadrature
+from ..data.traces import fine_scale_squares
 from ..elements.basis import lagrange, lagrange_nodes
 from ..linalg.spaces import lagrange_space
 from ..support.arrays import Array
@@ -39,7 +40,7 @@ class Lifting:
     Attributes:
         values: Its cellwise Lagrange coefficients, or None if the problem has no data.
         squared_errors: The cellwise energy of the data's interpolation error, taken at the nodes
-            of two degrees more and extended by zero.
+            of two degrees more and extended by zero, and that of what lies between those nodes.
     """
 
     def __init__(self, problem: Problem, energy: Energy, degree: int) -> None:
@@ -51,6 +52,10 @@ class Lifting:
             rich, fixed = _interpolate(problem, degree + 2)
             rich -= self.values @ lagrange(dim, degree).values(lagrange_nodes(dim, degree + 2)).T
             self.squared_errors = energy.squared_norms(lagrange(dim, degree + 2), rich * fixed)
+            with collective(problem.grid.comm):
+                for facets, datum in problem.boundary_values:
+                    rest = fine_scale_squares(problem.domain, datum, facets, degree + 2)
+                    self.squared_errors += energy.coefficient * rest
 
     def add_to(self, function: Array) -> Array:
         return function if self.values is None else function + self.values
