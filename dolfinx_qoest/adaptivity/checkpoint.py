@@ -3,6 +3,9 @@
 Each level's mesh and marked cells go to an XDMF file. A JSON manifest, replaced in one step once
 that file is on disk, lists the levels that are whole. To resume, the refinements are replayed on
 the user's own problem, so that its tags and data follow as they did the first time.
+
+A level that lacks today's `revision` keeps its mesh and marks, but its figures may be ones that
+have been corrected since. They are computed anew wherever the run depends on them.
 """
 
 import json
@@ -18,18 +21,23 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from ..data import Datum
 from ..io.output import PathLike, replace_text, writable_folder
 from ..mesh.grid import Grid
 from ..mesh.tags import as_meshtags, tag_values
-from ..solution import Solution
+from ..solution import Solution, solve
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import Route, collective, total
 from .history import History, Level
+from .single_rule import AsPolynomial, with_single_rule
 
 FORMAT, VERSION = "dolfinx-qoest checkpoint", 1
+REVISION = 2  # of the quadrature and the estimators, to be raised whenever their figures change
 MANIFEST = "checkpoint.json"
 SAME = 1e-6  # the relative difference up to which two runs' figures are taken to agree
+# An earlier revision's figures may lie this many times the effect of error control from today's.
+LEEWAY = 10
 
 
 def _mesh_hash(grid: Grid) -> str:
@@ -77,8 +85,9 @@ class Checkpoint:
             "choose another folder, or remove this one to start afresh."
         )
 
-    def _files(self, level: int) -> list[Path]:
-        return [self._folder / f"level-{level:04}.{suffix}" for suffix in ("xdmf", "h5")]
+    def _files(self, number: int, level: dict[str, Any]) -> list[Path]:
+        stem = f"level-{number:04d}" + (f"-r{level['replaced']:d}" if "replaced" in level else "")
+        return [self._folder / f"{stem}.{suffix}" for suffix in ("xdmf", "h5")]
 
     def _read_manifest(self) -> tuple[list[dict[str, Any]], History]:
         if not (self._folder / MANIFEST).exists():
@@ -96,7 +105,7 @@ class Checkpoint:
                     raise self._refusal(f"is of a different problem: its {name} is {stored}")
             levels, figures = manifest["levels"], []
             for number, level in enumerate(levels):
-                if list(map(_checksum, self._files(number))) != level["checksums"]:
+                if list(map(_checksum, self._files(number, level))) != level["checksums"]:
                     raise self._refusal(f"is damaged: the files of level {number} have changed")
                 known: Any = {k: math.nan if v is None else v for k, v in level["figures"].items()}
                 figures.append(Level(**known))
@@ -109,21 +118,39 @@ class Checkpoint:
         if _mesh_hash(grid) != self._levels[level]["mesh"]:
             raise self._refusal(f"is of a different problem: its mesh on level {level} differs")
 
+    def is_current(self, level: int) -> bool:
+        """Tell whether a stored level's figures are those that this release computes."""
+        return bool(self._levels[level].get("revision") == REVISION)
+
     def check_solution(
-        self, level: int, solution: Solution, estimate: float, error: float = math.nan
+        self, level: int, solution: Solution, estimate: float, error: float, exact: Datum | None
     ) -> None:
-        """Refuse a solution that is not the one that was found on a stored level."""
-        found, stored = np.array(_signature(solution, estimate)), self._levels[level]["signature"]
-        scales = found[[0, 1, 1]] + [SAME * solution.report.norm, 0, 0]
-        if np.any(np.abs(found - stored) > SAME * scales):
+        """Refuse a solution, or an exact one, that is not the one of a stored level."""
+        found = np.array([*_signature(solution, estimate), error])
+        stored = np.array([*self._levels[level]["signature"], self.history[level].error])
+        noise = SAME * solution.report.norm
+        allowed = np.array(
+            [SAME * (estimate + noise), *[SAME * found[1]] * 2, 1e-3 * error + noise]
+        )
+        if not self.is_current(level):
+            method = solution.method
+            earlier = solve(with_single_rule(solution.problem, method.degree), method)
+            if exact is not None:
+                error = earlier.energy_error(AsPolynomial(exact, method.degree + 3))
+            changes = np.abs([*_signature(earlier, math.nan), error] - found)
+            allowed += LEEWAY * np.r_[math.inf, [changes[1:3].max()] * 2, changes[3]]
+        differs = np.abs(found - stored) > allowed
+        if differs[:3].any():
             raise self._refusal(f"is of a different problem: its solution on level {level} differs")
-        known = self._levels[level]["figures"]["error"] or math.nan
-        if abs(error - known) > 1e-3 * known + SAME * solution.report.norm:
+        if differs[3]:
             raise self._refusal("has its errors against a different exact solution")
 
     def save(self, solution: Solution, figures: Level, marked: Array) -> None:
-        """Add the next level."""
-        grid, files = solution.problem.grid, self._files(len(self._levels))
+        """Add the next level, or replace the last. Its old files stay, for a kill in between."""
+        level: dict[str, Any] = {"revision": REVISION}
+        if figures.level < len(self._levels):
+            level["replaced"] = REVISION
+        grid, files = solution.problem.grid, self._files(figures.level, level)
         flags = np.zeros((grid.size, 1), int)
         flags[marked] = 1
         tags = as_meshtags(grid, grid.dim, flags)
@@ -135,13 +162,9 @@ class Checkpoint:
                 file.write_meshtags(tags, grid.mesh.geometry)
         finally:
             grid.mesh.name = name
-        self._levels.append(
-            {
-                "figures": {k: None if math.isnan(v) else v for k, v in asdict(figures).items()},
-                "mesh": _mesh_hash(grid),
-                "signature": _signature(solution, figures.estimate),
-            }
-        )
+        level["figures"] = {k: None if math.isnan(v) else v for k, v in asdict(figures).items()}
+        level |= {"mesh": _mesh_hash(grid), "signature": _signature(solution, figures.estimate)}
+        self._levels[figures.level :] = [level]
         with collective(self._comm):
             if self._comm.rank == 0:
                 self._levels[-1]["checksums"] = list(map(_checksum, files))
@@ -152,7 +175,9 @@ class Checkpoint:
     def marked(self, level: int, grid: Grid) -> Array:
         """Return the cells of `grid` that were marked on a level, whatever the partition was."""
         self.check_mesh(level, grid)
-        with dolfinx.io.XDMFFile(self._comm, self._files(level)[0], "r") as file:
+        with dolfinx.io.XDMFFile(
+            self._comm, self._files(level, self._levels[level])[0], "r"
+        ) as file:
             stored = Grid(file.read_mesh(dolfinx.mesh.GhostMode.none))
             flags = tag_values(stored, file.read_meshtags(stored.mesh, "marked"))
         keys, ranks = stored.keys[flags[:, 0] == 1], np.uint64(self._comm.size)
