@@ -4,6 +4,7 @@ from .support import requirements  # noqa: F401  (first, to explain a missing or
 
 # isort: split
 from .adaptivity import History, Level, Result, adapt, adaptive_steps, mark, refine
+from .bounds import BoundaryFlux, Bounds, Enclosure, SupportForce, certify, enclose
 from .data import Piecewise
 from .estimators import Estimate, Estimator, Projection, estimate, project
 from .forms.smoothing import Smoother, SmoothFunction, assemble_load, smoother
@@ -27,8 +28,11 @@ from .support.errors import QoestError, RoundingWarning
 __version__ = "0.1.0"
 
 __all__ = [
+    "BoundaryFlux",
+    "Bounds",
     "C0InteriorPenalty",
     "CrouzeixRaviart",
+    "Enclosure",
     "Estimate",
     "Estimator",
     "FacetLoad",
@@ -52,11 +56,14 @@ __all__ = [
     "SmoothFunction",
     "Smoother",
     "Solution",
+    "SupportForce",
     "SurfaceLoad",
     "VolumeLoad",
     "adapt",
     "adaptive_steps",
     "assemble_load",
+    "certify",
+    "enclose",
     "estimate",
     "mark",
     "plot_history",

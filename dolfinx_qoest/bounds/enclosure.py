@@ -1,0 +1,158 @@
+"""An interval that holds a quantity of interest."""
+
+import copy
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..elements.basis import Basis, lagrange_nodes
+from ..loads import Combination, Load
+from ..loads.integrals import integrate_terms
+from ..loads.terms import Terms
+from ..mesh.functions import as_function, space_of
+from ..mesh.grid import Grid
+from ..methods.geometry_error import geometry_shift
+from ..problems import Problem
+from ..problems.survey import surveyed
+from ..solution import Solution
+from ..support.arrays import EPSILON, Array
+from ..support.errors import QoestError, check_type
+from ..support.parallel import anywhere, collective, total
+from .boundary import conforming_start
+from .equations import check_covered, equilibrium_for
+from .equilibrium import Equilibrium, Source
+from .fields import norms, products
+from .goals import Goal, as_goal
+from .hypercircle import Hypercircle
+from .rounding import ON_POLYGON, outwards
+from .sources import certifiable_terms, split_load
+
+EXTRA_DEGREES = {2: 2, 3: 1}  # by dimension
+
+
+class Enclosure:
+    """`lower <= goal(u) <= upper`, for the exact solution u. The same on all ranks.
+
+    It prints with its ends rounded outwards, to the digits that mean something.
+
+    Attributes:
+        lower: The goal is at least this.
+        upper: The goal is at most this.
+        value: The middle of the interval.
+        radius: Half its width.
+        indicators: A DG0 function whose squares sum to `radius`.
+    """
+
+    def __init__(
+        self, grid: Grid, value: float, squares: Array, gross: float, noise: float
+    ) -> None:
+        self.grid, self.squares, self.radius = grid, squares, total(grid.comm, squares)
+        self.value, self.lower, self.upper = value, value - self.radius, value + self.radius
+        self.gross = gross  # what the value would be if no contributions cancelled
+        self.noise = noise  # the part of the radius that is rounding
+        if not math.isfinite(self.lower + self.upper):
+            raise QoestError("The interval overflows. Scale the data or the domain towards 1.")
+        self.indicators = as_function(grid, space_of(grid, 0), np.sqrt(squares)[:, None], "goal")
+        self._scope = ON_POLYGON if anywhere(grid.comm, grid.curved) else ""
+
+    def __contains__(self, value: float) -> bool:
+        return self.lower <= value <= self.upper
+
+    def __str__(self) -> str:
+        return "[{}, {}]".format(*outwards(self.lower, self.upper)) + self._scope
+
+    def __repr__(self) -> str:
+        return f"<Enclosure {self}>"
+
+
+def _value_on(source: Source, circle: Hypercircle) -> tuple[Array, Array, Array]:
+    """Return a load's cellwise value on a function, the quadrature's doubt, and the rounding."""
+    terms = source.moments * circle.function
+    doubt = source.doubtful_masses * np.abs(circle.function).max(axis=1)
+    doubt += source.unbalanced.doubt * norms(circle.strain)
+    return terms.sum(axis=1), doubt, 16 * EPSILON * np.abs(terms).sum(axis=1)
+
+
+def _lacking(equilibrium: Equilibrium, terms: Terms, primal: Hypercircle, dual: Hypercircle) -> Any:
+    """Bound `Q(e) - a(e, t)` on each cell, where e makes up for what s lacks of the data."""
+    if (lack := primal.lack) is None:
+        return 0.0
+    energy, basis = equilibrium.discrete.energy, equilibrium.basis
+    residual = integrate_terms(terms, energy, lack.basis, basis.degree).moments
+    residual -= energy.apply(basis, dual.function, lack.basis)
+    unseen = lack.tail * (norms(dual.strain) + dual.sizes)
+    return np.abs(np.sum(residual * lack.function, axis=1)) + unseen
+
+
+def _product_of_errors(grid: Grid, primal: Hypercircle, dual: Hypercircle) -> tuple[Array, Array]:
+    """Return cellwise shares of the centre and the radius of `a(u - s, z - t)`.
+
+    That is `(P a, P b)` for the two stresses and a projection P, and lies within `|a| |b| / 2`
+    of `(a, b) / 2`, as `2 P - 1` is a reflection.
+    """
+    first, second = (math.sqrt(total(grid.comm, c.sizes**2)) for c in (primal, dual))
+    radius = primal.excess * dual.excess + primal.rest * dual.sizes + primal.known * dual.rest
+    if first * second:
+        radius += (second / first * primal.sizes**2 + first / second * dual.sizes**2) / 2
+    return products(primal.stress, dual.stress) / 2, radius / 2
+
+
+def _geometry_shift(solution: Solution, load: Load, basis: Basis, function: Array) -> Any:
+    """Estimate by how much the polygon of a curved domain moves the goal."""
+    discrete = solution.discrete
+    if not anywhere(discrete.grid.comm, discrete.grid.curved):
+        return 0.0
+    dual = replace(discrete)
+    dual.problem = copy.copy(discrete.problem)
+    dual.problem.load, dual.problem.boundary_load = load, Combination([])
+    values = function @ basis.values(lagrange_nodes(basis.dim, discrete.degree)).T
+    return geometry_shift(discrete, solution.values, dual, values)
+
+
+def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:
+    """Do the work of `enclose`, given the solution's problem with all data surveyed. Collective."""
+    check_covered(problem)
+    grid = problem.grid
+    data, terms = goal.dual(problem), certifiable_terms(problem, problem.whole_load)
+    with ExitStack() as stack:
+        equilibrium = equilibrium_for(stack, problem, solution.discrete, EXTRA_DEGREES[grid.dim])
+        start, lack = conforming_start(equilibrium, solution)
+        primal = Hypercircle(equilibrium, split_load(equilibrium, terms), start, lack)
+        start = 0 * start if data.lifted is None else equilibrium.from_vertices(data.lifted)
+        dual = Hypercircle(equilibrium, split_load(equilibrium, data.terms), start)
+    of_goal, of_load = _value_on(dual.source, primal), _value_on(primal.source, dual)
+    values, doubt, noise = map(np.add, of_goal, of_load)
+    centre, radius = _product_of_errors(grid, primal, dual)
+    values += centre - products(primal.strain, dual.strain)
+    noise += primal.noise * norms(dual.strain) + dual.noise * norms(primal.strain)
+    noise += 16 * EPSILON * abs(data.offset) / grid.global_size
+    radius += doubt + noise + data.doubt / grid.global_size
+    radius += _lacking(equilibrium, data.terms, primal, dual)
+    radius += _geometry_shift(solution, data.load, equilibrium.basis, dual.function)
+    gross = total(grid.comm, norms(primal.strain) * norms(dual.strain) + np.abs(of_goal[0]))
+    value = total(grid.comm, values) + data.offset
+    return Enclosure(grid, value, radius, gross + abs(data.offset), total(grid.comm, noise))
+
+
+def enclose(solution: Solution, goal: Any) -> Enclosure:
+    """Return an interval that holds the exact solution's value of a goal. Collective.
+
+    With conforming s and t near the solution u and the dual solution z, that value is
+    `Q(s) + <f, t> - a(s, t) + a(u - s, z - t)`, so the width falls like a product of two errors.
+    Both problems share each matrix with its factors or preconditioner. The guarantee is that of
+    `certify`.
+
+    Args:
+        solution: Gives the mesh, and the degree that s and t exceed.
+        goal: Any load that the problem admits, a `BoundaryFlux` or a `SupportForce`.
+
+    Raises:
+        QoestError: If the goal is not bounded in the energy norm.
+    """
+    check_type("The solution", solution, Solution, "from solve or Solution.from_function")
+    with collective(solution.problem.grid.comm):
+        goal = as_goal(goal)
+    return enclose_goal(solution, goal.surveyed(surveyed(solution.problem)), goal)

@@ -1,0 +1,31 @@
+"""Which equilibrium goes with a problem, and which problems have none."""
+
+from contextlib import ExitStack
+
+from ..methods import Discretization
+from ..problems import Problem
+from ..support.errors import QoestError
+from .equilibrium import Equilibrium
+from .fluxes import Fluxes
+from .moments import Moments
+
+EQUILIBRIA: dict[int, type[Equilibrium]] = {1: Fluxes, 2: Moments}  # by the energy's order
+COVERED: frozenset[str] = frozenset()  # of what a problem's `additions` may name
+
+
+def check_covered(problem: Problem) -> None:
+    """Refuse a problem for which the bounds are not proved. Collective."""
+    if problem.jump is not None:
+        raise QoestError(f"The error has no finite bound. {problem.jump}")
+    if missing := [name for name in problem.additions if name not in COVERED]:
+        raise QoestError(
+            f"No guaranteed bounds are known for a problem with {' and '.join(missing)}. "
+            "Use estimate, or adapt without certified and goal."
+        )
+
+
+def equilibrium_for(
+    stack: ExitStack, problem: Problem, discrete: Discretization, extra: int
+) -> Equilibrium:
+    """Return spaces that are richer than a method's, if they can be by `extra` degrees."""
+    return EQUILIBRIA[discrete.energy.order](stack, problem, discrete, extra)

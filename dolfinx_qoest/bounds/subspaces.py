@@ -1,0 +1,107 @@
+"""The best approximation of a field by strains, or by curls."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..elements.basis import Basis
+from ..linalg.matrices import embedding
+from ..linalg.solvers import Report, Solver, System
+from ..linalg.spaces import Space, lagrange_space
+from ..methods.system import DIRECT_DOFS
+from ..support.arrays import Array
+from ..support.parallel import anywhere
+from .fields import Fields
+from .gram import Gram
+
+
+class Subspace:
+    """The fields that a differential operator makes of a space. Its methods are collective.
+
+    Args:
+        stack: Keeps the solver, which is set up once, on its first use.
+        tabulate: Gives the operator on a reference basis: `(component, point, function)`.
+        maps: Take those components to fields: `(from, to, cell)`.
+        fixed_facets: Where the functions vanish, if continuous P1 is a coarse level for the space.
+        singular: Whether the operator may have a kernel.
+    """
+
+    def __init__(
+        self,
+        stack: ExitStack,
+        fields: Fields,
+        space: Space,
+        tabulate: Callable[[Basis], Array],
+        maps: Array,
+        *,
+        fixed_facets: Array | None = None,
+        singular: bool = False,
+    ) -> None:
+        self.fields, self.space, self.basis = fields, space, space.basis
+        self._stack, self._tabulate, self._maps = stack.enter_context(ExitStack()), tabulate, maps
+        self._table, self._fixed_facets = tabulate(space.basis), fixed_facets
+        self._gram = Gram(space, self._table, maps, singular)
+
+    def field(self, function: Array) -> Array:
+        """Return the field of a function, given by its cellwise coefficients."""
+        return self.fields.evaluate(self._table, self._maps, function)
+
+    def work(self, field: Array) -> Array:
+        """Return a field's products with those of the basis, as a cellwise functional."""
+        return self.fields.test(self._table, self._maps, field)
+
+    def projection(self, field: Array, gain: float | None) -> Array:
+        """Return the subspace's nearest field, as far as `represent` finds it."""
+        return self.field(self.represent(self.work(field), gain))
+
+    def represent(self, functional: Array, gain: float | None) -> Array:
+        """Find the function whose products with all others are a cellwise functional.
+
+        Take cheap steps while each has that `gain` in the squared norm; with None, solve.
+        """
+        if gain is None:
+            return self.solve(functional)[0]
+        right = self._gram.collect(functional)
+        del functional
+        return self._gram.spread(self._gram.descend(right, gain))
+
+    def solve(self, functional: Array) -> tuple[Array, Report]:
+        """Like `represent`, to the accuracy of the library's solver, and with its report."""
+        gram = self._gram
+        right = gram.collect(functional)
+        if not anywhere(self.space.grid.comm, right != 0):
+            return gram.spread(np.zeros_like(right)), Report()
+
+        def residual(dofs: Array) -> Array:
+            image = gram.collect(self.work(self.field(gram.spread(dofs))))
+            return right - image - (gram.shift * gram.diagonal * dofs if gram.shift else 0)
+
+        dofs, report = self._solver(right, residual)
+        return gram.spread(dofs), report
+
+    def release(self) -> None:
+        """Free the solver's memory."""
+        self._stack.close()
+        vars(self).pop("_solver", None)
+
+    @cached_property
+    def _solver(self) -> Solver:
+        # The system must not refer to `self`: a cycle would keep the arrays past their last use.
+        space, tabulate, maps, fixed = self.space, self._tabulate, self._maps, self._fixed_facets
+        grid, singular = space.grid, bool(self._gram.shift)
+
+        def coarse_levels(stack: ExitStack) -> list[tuple[Any, Any]]:
+            assert fixed is not None
+            coarse = lagrange_space(grid, 1, fixed)
+            if not coarse.numbering.size:
+                return []
+            matrix = Gram(coarse, tabulate(coarse.basis), maps, singular).matrix(stack)
+            return [(embedding(stack, coarse, space), matrix)]
+
+        matrix = self._gram.matrix(self._stack)
+        system = System(grid.comm, matrix, np.negative, True, coarse_levels, grid.dim)
+        direct = fixed is None or space.numbering.size <= DIRECT_DOFS[grid.dim]
+        return Solver(self._stack, system, direct)
