@@ -12,16 +12,18 @@ import numpy as np
 
 from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, expand_ranges, reduce_short
-from ..support.errors import RoundingError
-from ..support.parallel import anywhere
+from ..support.errors import QoestError, RoundingError
+from ..support.parallel import anywhere, collective
 from .building import Part
 from .curved_grid import CurvedGrid
 from .grid import Grid, edge_lengths, sort_corners
 from .nodes import Nodes
 from .shapes import rounding_distance
 from .transfer import Transfer, parent_entities
+from .untangling import ROOM, kept_volumes
 
 IMBALANCE = 1.15  # the largest ratio between a rank's cells and the mean, either way
+CRUSHED = 0.02  # a cell that keeps less of its volume on the way to a curve is lost
 SHORTEST_EDGE = 1e-40  # its powers must not underflow
 
 
@@ -50,11 +52,20 @@ def _subdivide(dim: int, lengths: Array, split: Array) -> tuple[Array, Array]:
     keys = sum(flags.astype(np.int32) << place for place, flags in enumerate(bits))
     _, examples, index = np.unique(keys, return_index=True, return_inverse=True)
     orders = [np.argsort(-row, kind="stable")[: np.count_nonzero(row)] for row in sizes.T[examples]]
-    patterns = [_children_of(dim, tuple(cuts)) for cuts in [(), *orders]]
+    patterns = [_children_of(dim, ()), *(_children_of(dim, tuple(cuts)) for cuts in orders)]
     kinds, counts = np.zeros(len(split), int), np.array([len(pattern) for pattern in patterns])
     kinds[cells] = 1 + index
     parents, rows = expand_ranges((np.cumsum(counts) - counts)[kinds], counts[kinds])
     return parents, np.vstack(patterns).take(rows, axis=0)
+
+
+def _refuse_crushed(corners: Array) -> None:
+    if len(corners):
+        raise QoestError(
+            f"The curve near {corners[0].mean(axis=0).tolist()} cannot be followed without turning "
+            "a cell over. Check that it crosses no other boundary, and give the first mesh more "
+            "vertices along it."
+        )
 
 
 class Bisection:
@@ -62,7 +73,8 @@ class Bisection:
 
     A marked triangle is bisected twice and a marked tetrahedron three times. Each cell and face
     with a bisected edge has its longest edge bisected first. In 2D that keeps half of the smallest
-    angle; in 3D no such bound holds.
+    angle; in 3D no such bound holds. New vertices move onto curves, and thin cells beside
+    these are bisected too.
 
     Attributes:
         global_size: The number of cells of the refined mesh, known before that is built.
@@ -73,11 +85,35 @@ class Bisection:
         # Lengths that differ by rounding tie. Sorted vertices order the edges alike in all cells.
         mantissas, exponents = np.frexp(edge_lengths(grid.corners))
         lengths = np.ldexp(np.round(mantissas * 2**24), exponents - 24)
-        self._split = self._close(marked, lengths)
-        split = self._split.take(grid.entities(1))
+        if isinstance(grid, CurvedGrid):
+            lengths[grid.bridges()] *= 2**10  # as the longest, they are bisected first
+        self._plan(marked, lengths)
+        while isinstance(grid, CurvedGrid) and anywhere(grid.comm, cramped := self._bend(grid)):
+            marked = np.union1d(marked, np.flatnonzero(cramped))
+            self._plan(marked, lengths)
+        self.global_size: int = grid.comm.allreduce(len(self._parents))
+
+    def _plan(self, marked: Array, lengths: Array) -> None:
+        grid, edges = self._grid, self._close(marked, lengths)
+        split = edges.take(grid.entities(1))
         self._check_resolved(lengths, split)
         self._parents, self._children = _subdivide(grid.dim, lengths, split)
-        self.global_size: int = grid.comm.allreduce(len(self._parents))
+        self._nodes = nodes = Nodes(grid, edges)
+        self._cells = nodes.index.take(
+            self._parents[:, None] * nodes.index.shape[1] + self._children
+        )
+
+    def _bend(self, grid: CurvedGrid) -> Array:
+        """Move the nodes onto the curves. Flag the cells that lack the nodes to bend along."""
+        nodes, cramped = self._nodes, np.zeros(grid.size, bool)
+        start, nodes.points = nodes.points, grid.moved(nodes, self._cells)
+        moved, kept, _ = kept_volumes(self._cells, start, nodes.points)
+        cramped[self._parents[moved[kept < ROOM]]] = True
+        cramped &= ~nodes.used[nodes.index].all(axis=1)
+        if not anywhere(grid.comm, cramped):
+            with collective(grid.comm):
+                _refuse_crushed(start[self._cells[moved[kept < CRUSHED]]])
+        return cramped
 
     def _close(self, marked: Array, lengths: Array) -> Array:
         """Flag the edges to bisect: a face with such an edge has its longest among them."""
@@ -132,11 +168,7 @@ class Bisection:
 
     def build(self) -> Transfer:
         """Make the refined mesh, and return the link to it."""
-        grid, parents = self._grid, self._parents
-        nodes = Nodes(grid, self._split)
-        if isinstance(grid, CurvedGrid):
-            grid.move(nodes, parents, self._children)
-        cells = nodes.index.take(parents[:, None] * nodes.index.shape[1] + self._children)
+        grid, parents, nodes, cells = self._grid, self._parents, self._nodes, self._cells
         order = sort_corners(nodes.points.take(cells, axis=0))
         order = order + (grid.dim + 1) * np.arange(len(order))[:, None]
         children = self._children.take(order)

@@ -10,7 +10,7 @@ import dolfinx
 import numpy as np
 
 from ..elements.basis import Basis, lagrange_nodes
-from ..elements.simplex import facet_corners
+from ..elements.simplex import entity_vertices, facet_corners
 from ..support.arrays import Array, lengths
 from ..support.errors import QoestError
 from ..support.parallel import Fetch, anywhere, collective
@@ -115,8 +115,20 @@ class CurvedGrid(Grid):
                 moved[rows] = images.reshape(-1, *moved.shape[1:])
         return moved - straight
 
-    def move(self, nodes: Nodes, parents: Array, children: Array) -> None:
-        """Put the nodes of a refinement on the curves, so that no child turns over."""
+    def bridges(self) -> Array:
+        """Flag each `(cell, edge)` that joins two curved faces of a tetrahedron through the inside.
+
+        Those faces flatten out as they approach their surface. Unless the bridge is bisected first,
+        which parts them, so does the cell.
+        """
+        ends = entity_vertices(self.dim, 1)
+        holders = (np.arange(self.dim + 1) != ends[..., None]).all(axis=1)  # (edge, facet)
+        across = self.curved[:, ends].all(axis=2) & (self.dim == 3)
+        on_border = (self._roles > INNER) @ holders.T
+        return self.share_maximum(1, across + 2.0 * on_border) == 1
+
+    def moved(self, nodes: Nodes, cells: Array) -> Array:
+        """Return the nodes' places on the curves, and out of the way, for cells made of them."""
         points = nodes.points.copy()
         if self._bulges is not None:
             shifts = self._bulges.at(slice(None), bisection_nodes(self.dim)[self.dim + 1 :])
@@ -124,8 +136,7 @@ class CurvedGrid(Grid):
             bent = nodes.used[edges] & shifts.any(axis=2)
             points += nodes.choose(edges[bent], shifts[bent])
         self._project(nodes, points)
-        cells = nodes.index[parents[:, None], children]
-        nodes.points = untangled(self.comm, nodes, points, cells, ~nodes.on(self._roles > INNER))
+        return untangled(self.comm, nodes, points, cells, ~nodes.on(self._roles > INNER))
 
     def _project(self, nodes: Nodes, points: Array) -> None:
         """Project in place. Where curves meet each other or flat facets, alternate among them."""

@@ -122,7 +122,9 @@ def curved_grid(
     for index, (facets, _) in enumerate(parts):
         _check_fit(grid, facets, projections[index])
         roles[facets] = index
-    return CurvedGrid(grid.mesh, roles, projections, None if straight else _bulges(grid, mesh))
+    grid = CurvedGrid(grid.mesh, roles, projections, None if straight else _bulges(grid, mesh))
+    grid.given_mesh = mesh
+    return grid
 
 
 def measure_error(grid: Grid) -> float:

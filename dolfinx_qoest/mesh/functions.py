@@ -102,6 +102,15 @@ def space_with(grid: Grid, element: Any) -> Any:
     return dolfinx.fem.functionspace(grid.mesh, element)
 
 
+def straightened(grid: Grid, function: dolfinx.fem.Function) -> dolfinx.fem.Function:
+    """Return a view on the grid's straight cells of a function on its mesh of higher order."""
+    given = function.function_space
+    parts = grid.mesh._cpp_object, given.element._cpp_object, given.dofmap._cpp_object
+    cpp_space = dolfinx.cpp.fem.FunctionSpace_float64(*parts)
+    space = dolfinx.fem.FunctionSpace(grid.mesh, given.ufl_element(), cpp_space)
+    return dolfinx.fem.Function(space, function.x, name=function.name, dtype=function.dtype)
+
+
 def as_function(
     grid: Grid, space: dolfinx.fem.FunctionSpace, values: Array, name: str
 ) -> dolfinx.fem.Function:

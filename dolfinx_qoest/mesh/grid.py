@@ -37,19 +37,23 @@ def sort_corners(corners: Array) -> Array:
     return order
 
 
-def barycentric_gradients(corners: Array) -> tuple[Array, Array]:
-    """Return the gradients of the barycentric coordinates, and the volumes, of simplices."""
+def determinant_gradients(corners: Array) -> tuple[Array, Array]:
+    """Return the derivatives by the corners of simplices' determinants, and the determinants."""
     dim = corners.shape[2]
     edges = [corners[:, k + 1] - corners[:, 0] for k in range(dim)]
     if dim == 2:
         normals = [edges[1][:, ::-1] * [1, -1], edges[0][:, ::-1] * [-1, 1]]
     else:
         normals = [np.cross(edges[k - 2], edges[k - 1]) for k in range(3)]
-    determinants = np.einsum("ci,ci->c", edges[0], normals[0])
-    gradients = np.stack([-sum(normals), *normals], axis=1)
+    return np.stack([-sum(normals), *normals], axis=1), np.einsum("ci,ci->c", edges[0], normals[0])
+
+
+def barycentric_gradients(corners: Array) -> tuple[Array, Array]:
+    """Return the gradients of the barycentric coordinates, and the volumes, of simplices."""
+    gradients, determinants = determinant_gradients(corners)
     with np.errstate(divide="ignore", invalid="ignore"):
         gradients /= determinants[:, None, None]
-    return gradients, np.abs(determinants) / math.factorial(dim)
+    return gradients, np.abs(determinants) / math.factorial(corners.shape[2])
 
 
 def scaled_normals(simplices: Array) -> Array:
@@ -94,6 +98,7 @@ class Grid:
     are never used. An array is *cellwise* if it has one row for each owned cell.
 
     Attributes:
+        given_mesh: The mesh of higher order whose straight twin `mesh` is, or else `mesh`.
         order: DOLFINx's local index of each sorted vertex, `(cell, vertex)`.
         corners: The coordinates of the vertices, `(cell, vertex, axis)`.
         gradients: Those of the barycentric coordinates, `(cell, vertex, axis)`.
@@ -108,7 +113,7 @@ class Grid:
                 "The mesh has curved cells (a geometry of higher degree). "
                 "Use the straight mesh of a problem that is made on it, `problem.mesh`."
             )
-        self.mesh = mesh
+        self.mesh = self.given_mesh = mesh
         self.comm: MPI.Comm = mesh.comm
         self.dim: int = mesh.topology.dim
         cells = mesh.topology.index_map(self.dim)

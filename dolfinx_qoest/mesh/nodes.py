@@ -30,11 +30,14 @@ class Nodes:
             self.points[self.index[cells, grid.dim + 1 + edge]] = middles
         self.largest(self.points)
 
-    def largest(self, rows: Array) -> Array:
-        """Take each node's maximum over the ranks that hold it, in place."""
+    def combine(self, rows: Array, operation: np.ufunc) -> Array:
+        """Reduce each node's row over the ranks that hold it, in place."""
         for halo, part in zip(self._halos, np.split(rows, [self._vertices]), strict=True):
-            halo.combine(part, np.maximum)
+            halo.combine(part, operation)
         return rows
+
+    def largest(self, rows: Array) -> Array:
+        return self.combine(rows, np.maximum)
 
     def choose(self, nodes: Array, offers: Array) -> Array:
         """Give each node the last in lexical order of the rows that are offered for it, or 0."""

@@ -4,48 +4,50 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..support.arrays import Array, lengths, reduce_short
-from ..support.errors import QoestError
-from ..support.parallel import anywhere, collective
+from ..support.arrays import Array, reduce_short, sum_by
+from ..support.parallel import anywhere
+from .grid import determinant_gradients
 from .nodes import Nodes
 
-# The fractions of its volume below which a cell pushes its neighbours, and is given up.
-SQUEEZED, CRUSHED = 0.4, 0.02
-# The part of the difference between two shifts that one push makes up.
-YIELDING = 0.25
-MAX_PUSHES = 400
+# The fraction of its volume that a cell should keep. The moves halve with each refinement, so
+# at 1/2 or below a cell could lose half of its angle on every level.
+ROOM = 0.7
+# Once cells lack room, they push towards the second of these fractions until they keep the first.
+ENOUGH, AIM = 0.85, 0.92
+MAX_PUSHES = 100
 
 
-def _shrunk(cells: Array, start: Array, points: Array, fraction: float) -> Array:
-    """Return the cells that keep less than a fraction of their signed volume in the move."""
-    moved = cells[reduce_short(np.logical_or, (points != start).any(axis=1)[cells])]
-    before, after = (np.linalg.det(x[moved[:, 1:]] - x[moved[:, :1]]) for x in (start, points))
-    return moved[after / before < fraction]
+def kept_volumes(cells: Array, start: Array, points: Array) -> tuple[Array, Array, Array]:
+    """Return the cells that the move from `start` changes, the fractions of their signed volumes
+    that they keep, and those fractions' derivatives, `(cell, vertex, axis)`."""
+    moved = np.flatnonzero(reduce_short(np.logical_or, (points != start).any(axis=1)[cells]))
+    _, before = determinant_gradients(start[cells[moved]])
+    gradients, after = determinant_gradients(points[cells[moved]])
+    return moved, after / before, gradients / before[:, None, None]
+
+
+def _exact_sums(comm: MPI.Comm, nodes: Nodes, index: Array, rows: Array) -> Array:
+    """Sum rows by node. Rounded to one scale, they have the same sum in any order. Collective."""
+    unit = 2.0 ** (np.frexp(comm.allreduce(np.abs(rows).max(initial=0), MPI.MAX))[1] - 40)
+    return nodes.combine(sum_by(index, np.round(rows / unit), len(nodes.points)), np.add) * unit
 
 
 def untangled(comm: MPI.Comm, nodes: Nodes, targets: Array, cells: Array, free: Array) -> Array:
-    """Return the `targets` of the nodes, changed so that all cells keep their orientation.
+    """Return the `targets` of the nodes, with the `free` ones pushed out of the way. Collective.
 
-    In a cell that is squeezed, the `free` nodes follow the node that moves farthest, step by step,
-    which may squeeze the next cells in turn. Collective.
+    Each cell with too little `ROOM` asks for the shortest step of its free nodes that would bring
+    it to the `AIM`. A node takes the mean of these steps, weighted by the cells' needs.
     """
-    start, points = nodes.points, targets.copy()
-    for _ in range(MAX_PUSHES):
-        squeezed = _shrunk(cells, start, points, SQUEEZED)
-        shifts = points[squeezed] - start[squeezed]
-        leaders = shifts[np.arange(len(shifts)), lengths(shifts).argmax(axis=1), None]
-        steps = YIELDING * (leaders - shifts)
-        yields = free[squeezed] & (lengths(steps) > 1e-3 * lengths(leaders))
-        if not anywhere(comm, yields):
+    points = targets.copy()
+    for push in range(MAX_PUSHES):
+        moved, kept, slopes = kept_volumes(cells, nodes.points, points)
+        slopes *= free[cells[moved], None]
+        if not anywhere(comm, (kept < (ENOUGH if push else ROOM)) & slopes.any(axis=(1, 2))):
             break
-        offers = np.column_stack([lengths(steps[yields]), steps[yields]])
-        points += nodes.choose(squeezed[yields], offers)[:, 1:]
-    with collective(comm):
-        crushed = _shrunk(cells, start, points, CRUSHED)
-        if len(crushed):
-            raise QoestError(
-                f"The curve near {start[crushed[0]].mean(axis=0).tolist()} cannot be followed "
-                "without turning a cell over. Check that it crosses no other boundary, and give "
-                "the first mesh more vertices along it."
-            )
+        asking = (kept < AIM) & slopes.any(axis=(1, 2))
+        index, needs, slopes = cells[moved[asking]], AIM - kept[asking], slopes[asking]
+        steps = slopes * (needs / (slopes**2).sum(axis=2).sum(axis=1))[:, None, None]
+        weights = np.broadcast_to(needs[:, None, None], (*index.shape, 1))
+        sums = _exact_sums(comm, nodes, index, weights * steps)
+        points += sums / np.maximum(_exact_sums(comm, nodes, index, weights), 1e-9)
     return points

@@ -69,13 +69,28 @@ def _response_squares(discrete: Discretization, values: Array, skin: Skin) -> Ar
     return _shared_out(discrete, np.einsum("sn,sn->s", sides, response[skin.cells]))
 
 
+def _kink_squares(discrete: Discretization, values: Array, skin: Skin) -> Array:
+    """Return the energy of the jump of `D^m u` at an interface, over the part of each side's cell
+    that lies beyond the curve. There the solution has the other material's derivatives."""
+    grid, order, sides = discrete.grid, discrete.energy.order, (skin.cells, skin.facets)
+    middles = (1 - np.eye(grid.dim + 1)) / grid.dim
+    table = discrete.space.basis.tabulate(middles, order)[skin.facets]  # (side, derivative, node)
+    reference = np.einsum("sdn,sn->sd", table, values[skin.cells])
+    derivatives = np.zeros((*grid.curved.shape, grid.dim**order))
+    derivatives[sides] = np.einsum("sd,sde->se", reference, grid.chain_rule(skin.cells, order))
+    jumps = (derivatives - grid.across(derivatives))[sides]
+    beyond = ~grid.boundary[sides] * (skin.volumes - skin.gains) / 2
+    return beyond * discrete.energy.coefficient[skin.cells] * (jumps**2).sum(axis=1)
+
+
 def geometry_squares(discrete: Discretization, values: Array) -> Array:
     """Return the cellwise squares of the energy error that the polygon causes. Collective.
 
     Each facet's conditions are off by `g` times a derivative of u, which costs the energy
     `max g^2 |F| / h_F` times that of u per volume (a parabola's exact factor is 0.62), and on a
     Robin facet the integral of `h (g du/dn)^2`. Where u is not held, the load that the polygon
-    lacks adds its own energy, which dominates if little holds the domain in place.
+    lacks adds its own energy, which dominates if little holds the domain in place. At an interface
+    the misplaced kink does.
     """
     grid = discrete.grid
     if not isinstance(grid, CurvedGrid):
@@ -88,6 +103,8 @@ def geometry_squares(discrete: Discretization, values: Array) -> Array:
         conductances = film.term.squared_norms(one, np.ones((grid.size, 1)))
         weights += (conductances / discrete.energy.coefficient)[skin.cells] / 2
     squares = skin.heights**2 * weights * _densities(discrete, values, skin)
+    if anywhere(grid.comm, grid.curved & ~grid.boundary):
+        squares += _kink_squares(discrete, values, skin)
     loose = grid.curved & ~discrete.problem.held & ~discrete.problem.chords
     if anywhere(grid.comm, loose) and discrete.space.numbering.size:
         squares += _response_squares(discrete, values, skin)
