@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import cached_property, partial
+from numbers import Real
+from typing import Any, overload
 
 import dolfinx
 import numpy as np
 import numpy.typing as npt
 
+from .cutting.locating import locate
 from .data import DatumLike, as_datum
 from .elements.basis import lagrange_nodes
 from .forms.smoothing import SmoothFunction, discrete_function
@@ -18,16 +21,27 @@ from .io.output import PathLike, write_functions
 from .linalg.solvers import Report
 from .loads.load import check_quadrature_degree
 from .mesh.functions import as_function, space_of, space_with
+from .mesh.shapes import as_points
 from .methods import Discretization, Method
+from .methods.flux import conservative_flux
 from .methods.method import check_pair
+from .methods.moments import CubicDeflection
+from .methods.stretch import warn_if_stretched
 from .methods.system import solve_discrete
 from .problems import Problem
 from .support.arrays import Array
 from .support.errors import QoestError, RoundingError, RoundingWarning, check_type
-from .support.parallel import total
+from .support.parallel import combined, total
 
 # Rounding errors, as fractions of the solution's energy norm, that are told and that are refused.
 NOTICEABLE_ROUNDING, RUINOUS_ROUNDING = 1e-6, 1e-2
+
+POOR_HESSIANS = {  # by the problem's order
+    1: "The second derivatives of a method of degree 1 do not converge. Solve with a degree of 2 "
+    "or more, such as Lagrange(2), and call evaluate(points, derivative=2) on that.",
+    2: "The second derivatives of the smoothed deflection can be far off, above all at edges. "
+    "Call bending_moments(points).",
+}
 
 
 class Solution:
@@ -69,14 +83,51 @@ class Solution:
         coefficients = discrete.smoothed(self.homogeneous)
         return SmoothFunction(discrete.grid, discrete.tests.basis, coefficients)
 
-    def evaluate(self, points: npt.ArrayLike, derivative: int = 0) -> Array:
+    def _at_points(
+        self, function: Callable[[Array], Array], points: npt.ArrayLike, outside: float | None
+    ) -> Array:
+        grid, targets = self.problem.grid, as_points("The points", points)
+        remedy = "Evaluate inside the domain only, or pass outside=numpy.nan."
+        fill = np.nan if outside is None else outside
+        check_type("outside", fill, Real, "a number such as numpy.nan, or None")
+        pieces = locate(grid, targets, remedy if outside is None else None)
+        inside = combined(grid.comm, np.bincount(pieces.sources, minlength=len(targets))) > 0
+        values = function(targets[inside])
+        result = np.full((len(targets), *values.shape[1:]), fill, float)
+        result[inside] = values
+        return result
+
+    def evaluate(
+        self, points: npt.ArrayLike, derivative: int = 0, *, outside: float | None = None
+    ) -> Array:
         """Return the smoothed solution at points, on all ranks. For a plate it is C1.
 
         Args:
             points: One point in each row, the same on all ranks.
             derivative: 0 for values, 1 for gradients, 2 for Hessians.
+            outside: The result at points outside the domain, such as `numpy.nan` for a probe line
+                that crosses a hole. By default they are refused.
+
+        Warns:
+            UserWarning: For Hessians of a plate, or of a method of degree 1.
         """
-        return self.smoothed().evaluate(points, derivative)
+        smoothed = partial(self.smoothed().evaluate, derivative=derivative)
+        result = self._at_points(smoothed, points, outside)
+        if derivative == 2 and self.discrete.degree <= self.problem.order:
+            warnings.warn(POOR_HESSIANS[self.problem.order], stacklevel=2)
+        return result
+
+    def flux(self) -> dolfinx.fem.Function:
+        """Return `-diffusion grad u` as a conservative function in H(div).
+
+        It lies in the Brezzi-Douglas-Marini space of the method's degree. What flows out of each
+        cell is the load in it less the reaction, and on Neumann and Robin facets it is what their
+        conditions say. It includes the field of a `FluxLoad`. With Dirichlet data on inner facets
+        the flux jumps there, so the space is then the discontinuous one.
+        """
+        if self.problem.order != 1:
+            raise QoestError("Only a Poisson problem has a flux. A Plate has bending_moments.")
+        return conservative_flux(self.discrete, self.values)
 
     def energy_error(self, exact: DatumLike, *, quadrature_degree: int | None = None) -> float:
         """Return the error in the method's norm: the broken energy, plus any penalized jumps.
@@ -93,14 +144,34 @@ class Solution:
         squares += discrete.squared_penalties(self.homogeneous)
         return math.sqrt(total(discrete.grid.comm, squares))
 
-    def bending_moments(self) -> dolfinx.fem.Function:
-        """Return a plate's `M = -D ((1 - nu) D^2 u + nu laplace(u) I)`, a DG0 tensor function."""
-        return self._moments_function(0)
+    @overload
+    def bending_moments(self) -> dolfinx.fem.Function: ...
+
+    @overload
+    def bending_moments(self, points: npt.ArrayLike, *, outside: float | None = None) -> Array: ...
+
+    def bending_moments(
+        self, points: npt.ArrayLike | None = None, *, outside: float | None = None
+    ) -> dolfinx.fem.Function | Array:
+        """Return a plate's `M = -D ((1 - nu) D^2 u + nu laplace(u) I)`, as a DG0 tensor function.
+
+        Args:
+            points: Return `(point, 2, 2)` values at these instead. They are one order more
+                accurate: the first call solves the problem again, with C1 cubics on the same mesh.
+            outside: As for `evaluate`.
+        """
+        if self.problem.order != 2:
+            raise QoestError("Only a Plate has bending moments. A Poisson problem has a flux().")
+        if points is None:
+            return self._moments_function(0)
+        return self._at_points(lambda inside: self._cubic.moments(inside), points, outside)
+
+    @cached_property
+    def _cubic(self) -> CubicDeflection:
+        return CubicDeflection(self.discrete)
 
     def _moments_function(self, degree: int) -> dolfinx.fem.Function:
         discrete, grid, energy = self.discrete, self.discrete.grid, self.discrete.energy
-        if energy.order != 2:
-            raise QoestError("Only a Plate has bending moments. For fluxes, use ufl.grad(u).")
         reference = self.values @ discrete.space.basis.tabulate(np.full(3, 1 / 3), 2).T
         hessians = reference[:, None] @ grid.chain_rule(slice(None), 2)
         moments = -energy.coefficient[:, None, None] * hessians @ energy.material
@@ -137,10 +208,12 @@ def solve(
 
     Warns:
         RoundingWarning: If rounding leaves less than six digits of the solution.
+        UserWarning: If the cells are too stretched for the method.
     """
     check_pair(problem, method)
     if petsc_options is not None:
         check_type("petsc_options", petsc_options, Mapping, "a dictionary")
+    warn_if_stretched(problem, method)
     discrete = method.discretize(problem)
     values, report = solve_discrete(discrete, discrete.smoothing, petsc_options)
     _check_rounding(report)

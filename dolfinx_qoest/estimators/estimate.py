@@ -8,6 +8,7 @@ import numpy as np
 from ..io.output import PathLike, write_functions
 from ..mesh.functions import as_function, space_of
 from ..mesh.grid import Grid
+from ..methods.geometry_error import geometry_squares
 from ..methods.system import solve_discrete
 from ..solution import NOTICEABLE_ROUNDING, Solution
 from ..support.arrays import Array
@@ -31,7 +32,8 @@ class Estimate:
         nonconformity: The distance to the conforming functions, unweighted.
         residual: The size of the residual on the simple test functions, unweighted.
         oscillation: The part of the load that the mesh does not resolve, unweighted.
-        boundary: The interpolation error of Dirichlet data. Its weight is 1.
+        boundary: The interpolation error of Dirichlet data, and what the polygon of a curved
+            domain costs. Its weight is 1.
         algebraic: The distance to the quasi-optimal solution. Its weight is 1.
         weights: Those of the first three parts.
         indicators: A DG0 function whose squares sum to `total**2`.
@@ -98,15 +100,17 @@ def estimate(solution: Solution, estimator: Estimator | None = None) -> Estimate
     check_type("The solution", solution, Solution, "from solve or Solution.from_function")
     discrete, grid = solution.discrete, solution.problem.grid
     chosen = choose(estimator, solution.method, grid.dim)
+    algebraic = _algebraic_squares(solution)  # first, as its solve finds the columns' forces
     distance = np.zeros(grid.size)
     if not discrete.conforming:
         distance = NONCONFORMITIES[chosen.nonconformity](discrete, solution.homogeneous)
     pair, weight = Pair.of(discrete, chosen.residual), solution.method.weights(grid.dim).bound
+    settings = Settings(pair, chosen.enrichment, weight)
     squares = [
         distance,
         RESIDUALS[chosen.residual](discrete, solution.values),
-        OSCILLATIONS[chosen.oscillation](discrete, Settings(pair, chosen.enrichment, weight)),
-        discrete.lifting.squared_errors,
-        _algebraic_squares(solution),
+        OSCILLATIONS[chosen.oscillation](discrete, solution.values, settings),
+        discrete.lifting.squared_errors + geometry_squares(discrete, solution.values),
+        algebraic,
     ]
     return Estimate(grid, squares, chosen.weights)

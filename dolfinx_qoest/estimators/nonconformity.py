@@ -1,15 +1,21 @@
-"""Squared cellwise indicators for the distance to the conforming functions."""
+"""Squared cellwise indicators for the distance to the conforming functions.
+
+Each takes a solution less the lifting of its boundary data.
+"""
 
 import numpy as np
 
+from ..elements.basis import Basis
 from ..linalg.operators import Operator
 from ..methods import Discretization
-from ..support.arrays import Array, flatten
+from ..support.arrays import Array
 
 
 def _distance_to(average: Operator, discrete: Discretization, function: Array) -> Array:
-    nodal, dofs = discrete.tests.nodal, discrete.tests.nodal_dofs(function)
-    broken = discrete.energy.squared_norms(nodal.basis, nodal.to_basis(dofs - average(dofs)))
+    nodal, lifting = discrete.tests.nodal, discrete.lifting
+    dofs = discrete.tests.nodal_dofs(lifting.add_to(function))
+    gaps = dofs - average(dofs) if lifting.dofs is None else dofs - average(dofs) - lifting.dofs
+    broken = discrete.energy.squared_norms(nodal.basis, nodal.to_basis(gaps))
     return broken + discrete.squared_penalties(function)
 
 
@@ -28,13 +34,21 @@ def jumps(discrete: Discretization, function: Array) -> Array:
     if discrete.penalty is not None:
         return discrete.squared_penalties(function)
     grid, energy, problem = discrete.grid, discrete.energy, discrete.problem
-    order = energy.order - 1
-    table = discrete.space.basis.facet_moments(discrete.degree - order, order)
-    traces = np.tensordot(function, table, (1, 3)) @ grid.chain_rule(slice(None), order)[:, None]
-    jump = traces - grid.across(traces)
-    if (hinged := problem.held & ~problem.clamped).any():
-        normals = grid.normals[hinged][:, None]
-        jump[hinged] -= normals * np.sum(jump[hinged] * normals, axis=2, keepdims=True)
-    weights = np.where(grid.boundary, problem.held, 0.5) * energy.harmonic_coefficient
-    weights *= grid.facet_measures / grid.facet_diameters
-    return flatten(jump**2 * weights[..., None, None]).sum(axis=1)
+    order, lifting, held = energy.order - 1, discrete.lifting, problem.held
+
+    def traces(basis: Basis, coefficients: Array) -> Array:
+        table = basis.facet_moments(discrete.degree - order, order)
+        chain = grid.chain_rule(slice(None), order)[:, None]
+        return np.tensordot(coefficients, table, (1, 3)) @ chain
+
+    own = traces(discrete.space.basis, lifting.add_to(function))
+    squares = ((own - grid.across(own)) ** 2).sum(axis=(2, 3)) / 2
+    squares *= energy.harmonic_coefficient * ~(grid.boundary | problem.clamped)
+    gaps = (own if lifting.smooth is None else own - traces(discrete.tests.basis, lifting.smooth))[
+        held
+    ]
+    if order:  # on a hinge only the tangential derivative is prescribed
+        normals = (grid.normals[held] * ~problem.clamped[held, None])[:, None]
+        gaps -= normals * np.sum(gaps * normals, axis=2, keepdims=True)
+    squares[held] += (gaps**2).sum(axis=(1, 2)) * grid.per_facet(energy.coefficient)[held]
+    return (squares * grid.facet_measures / grid.facet_diameters).sum(axis=1)

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..loads import Integrals, as_volume_load
+from ..loads import Integrals
 from ..methods import Discretization
 from ..support.arrays import Array
-from .densities import Densities, Pair
-from .residual import star_indicators
+from .densities import Densities, Functional, Pair
+from .imbalance import Imbalance
+from .residual import classical_load, residual_of, star_indicators
 
 
 @dataclass(frozen=True)
@@ -27,30 +28,36 @@ class Settings:
 
 
 def _bound(integrals: Integrals, settings: Settings) -> Array:
-    fitted = integrals.surrogate if settings.pair.cells else integrals.skeleton_surrogate
-    return fitted + (integrals.bound + integrals.doubt) / settings.weight**2
+    return integrals.squares(settings.pair.cells, settings.weight) / settings.weight**2
 
 
-def surrogate(discrete: Discretization, settings: Settings) -> Array:
+def surrogate(discrete: Discretization, function: Array, settings: Settings) -> Array:
     """Each term's own computable upper bound, up to a shape constant."""
-    return _bound(discrete.integrals, settings)
+    if discrete.energy.plain and not len(discrete.problem.columns):
+        return _bound(discrete.integrals, settings)
+    imbalance = Imbalance(discrete, function, settings.pair, settings.weight)
+    return imbalance.surrogate() / settings.weight**2
 
 
-def patch(discrete: Discretization, settings: Settings) -> Array:
+def patch(discrete: Discretization, function: Array, settings: Settings) -> Array:
     """`f - P_z f` in the dual of the star's functions of `enrichment` degrees more."""
-    projection = Densities(discrete, settings.pair, discrete.moments)
+    load: Functional = discrete.moments
+    unseen = discrete.integrals.doubt
+    if not discrete.energy.plain:
+        load = residual_of(discrete, function)
+        imbalance = Imbalance(discrete, function, settings.pair, settings.weight)
+        unseen = imbalance.unseen() + imbalance.doubt()
+    projection = Densities(discrete, settings.pair, load)
     space = discrete.tests.enriched(discrete.degree + settings.enrichment)
-    return discrete.integrals.doubt + star_indicators(
-        discrete, space, lambda basis: discrete.moments(basis) - projection(basis)
-    )
+    return unseen + star_indicators(discrete, space, lambda basis: load(basis) - projection(basis))
 
 
-def classical(discrete: Discretization, settings: Settings) -> Array:
+def classical(discrete: Discretization, function: Array, settings: Settings) -> Array:
     """`h^2m |f - Pi f|^2` for a load in L^2, where `Pi` projects onto the cell densities."""
-    load = as_volume_load(discrete.problem.load) + discrete.problem.boundary_load
+    load = classical_load(discrete) + discrete.problem.boundary_load
     return _bound(load.integrate(discrete.energy, discrete.tests.basis, discrete.degree), settings)
 
 
-def none(discrete: Discretization, settings: Settings) -> Array:
+def none(discrete: Discretization, function: Array, settings: Settings) -> Array:
     """0, which makes the estimate unreliable."""
     return np.zeros(discrete.grid.size)

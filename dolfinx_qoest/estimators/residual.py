@@ -5,10 +5,11 @@ import numpy as np
 from ..elements.basis import Basis
 from ..linalg.spaces import Space
 from ..linalg.stars import star_norms
-from ..loads import as_volume_load
+from ..loads import Load, as_volume_load
 from ..methods import Discretization
 from ..methods.system import energy_blocks
 from ..support.arrays import Array, reduce_short
+from ..support.errors import QoestError
 from .densities import Densities, Functional, Pair
 
 
@@ -90,9 +91,19 @@ def standard(discrete: Discretization, function: Array) -> Array:
     return _scaled_densities(discrete, residual_of(discrete, function))
 
 
+def classical_load(discrete: Discretization) -> Load:
+    """Return the load as one density, or refuse a problem that the classical formulas miss."""
+    if not discrete.energy.plain or len(discrete.problem.columns):
+        raise QoestError(
+            "The classical estimators know no reaction, Robin boundary, foundation, column or "
+            "coefficient that varies within cells. Use the default estimator."
+        )
+    return as_volume_load(discrete.problem.load)
+
+
 def classical_simplified(discrete: Discretization, function: Array) -> Array:
     """`h^2 |f|^2`, for a load `f` in L^2."""
-    load = as_volume_load(discrete.problem.load)
+    load = classical_load(discrete)
     return load.integrate(discrete.energy, discrete.tests.cell_bubbles, 1).skeleton_surrogate
 
 

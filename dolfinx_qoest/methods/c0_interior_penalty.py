@@ -32,6 +32,7 @@ class C0InteriorPenalty(Method):
 
     solves = Plate
     degree = 2
+    stretch = 5, "C0InteriorPenalty locks, so that deflections come out too small"
 
     def __post_init__(self) -> None:
         check_choice("smoothing", self.smoothing, (True, False))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..elements.basis import Basis
+from ..elements.basis import Basis, lagrange_nodes
 from ..linalg.operators import Operator
 from ..linalg.spaces import Space
 from ..problems import Problem
@@ -39,18 +39,29 @@ class ConformingSpace(ABC):
     def __init__(self, problem: Problem, energy: Energy, degree: int) -> None:
         self.problem, self.energy, self.grid, self.degree = problem, energy, energy.grid, degree
 
+    def _stiffness(self) -> Array:
+        """Return how firmly each cell holds its dofs of `nodal`: `A`, plus `h diam` on a film."""
+        energy, grid = self.energy, self.grid
+        stiffness = np.repeat(energy.coefficient[:, None], self.nodal.width, axis=1)
+        for term, *_ in energy.films:
+            cells, on = term.site.cells, lagrange_nodes(grid.dim, self.degree)[:, term.site.facet]
+            stiffness[cells] += np.outer(term.size * grid.diameters[cells], on == 0)
+        return stiffness
+
     @cached_property
     def mean(self) -> Operator:
-        """The mean of dofs of `nodal` over the adjacent cells, weighted by the coefficient."""
-        return self.nodal.averaging(self.energy.coefficient)
+        """The mean of dofs of `nodal` over the adjacent cells, weighted by their stiffness."""
+        energy = self.energy
+        return self.nodal.averaging(self._stiffness() if energy.films else energy.coefficient)
 
     def one_cell(self) -> Operator:
         """Take each dof from one cell: the stiffest, then by its centre's x, y and z."""
-        grid, chosen = self.grid, []
+        grid, stiffness, chosen = self.grid, self._stiffness(), []
         for dim in self.nodal.columns:
             wins = np.ones(grid.entities(dim).shape, bool)
-            for key in (self.energy.coefficient, *grid.corners.sum(axis=1).T):
-                keys = np.where(wins, key[:, None], -np.inf)
+            firmness = self.nodal.by_entity(stiffness, dim).max(axis=2, initial=0)
+            for key in (firmness, *grid.corners.sum(axis=1).T[..., None]):
+                keys = np.where(wins, key, -np.inf)
                 wins &= keys == grid.share_maximum(dim, keys)
             chosen.append(np.repeat(wins, self.nodal.layout[dim], axis=1))
         return self.nodal.averaging(np.hstack(chosen).astype(float))

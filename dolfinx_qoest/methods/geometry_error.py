@@ -12,7 +12,7 @@ from ..mesh.skin import Skin
 from ..support.arrays import Array, sum_by
 from ..support.parallel import anywhere, total
 from .discretization import Discretization
-from .system import _solve
+from .system import solve_for
 
 # A gap's first order can miss this factor on a coarse mesh, whose cells' means hide steep layers.
 SAFETY = 2.0
@@ -62,7 +62,9 @@ def _response_squares(discrete: Discretization, values: Array, skin: Skin) -> Ar
     if floating is not None:
         excess = floating.means(functional.sum(axis=1)) * grid.volumes
         functional -= excess[:, None] * space.basis.cell_moments(0)
-    dofs, _ = _solve(discrete, space.numbering.collect(space.to_basis.transpose(functional)), None)
+    dofs, _ = solve_for(
+        discrete, space.numbering.collect(space.to_basis.transpose(functional)), None
+    )
     response = space.to_basis(space.numbering.spread(dofs))
     if floating is not None:
         response = floating.centred(space.basis, response)

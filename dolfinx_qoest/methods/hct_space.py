@@ -111,7 +111,7 @@ class HctSpace(ConformingSpace):
         normals = self.grid.oriented_normals()
         self.axes, self._fixed_slopes = _vertex_frames(problem, normals)
         self._axes, self._normals = (_on_reference(self.grid, v) for v in (self.axes, normals))
-        self.basis, self.cell_bubbles = hct(), plate_bubble()
+        self.basis, self.cell_bubbles = hct(3), plate_bubble()
         self.inclusion, self.nodal = matrix(_quadratics()), self.enriched(3)
         self.simple = self.skeleton = _values_and_edges(self.nodal)
         # An edge function's dv/dn is a parabola along its edge, whose mean is 2/3 of its height.

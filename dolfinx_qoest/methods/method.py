@@ -39,6 +39,8 @@ class Method(ABC):
 
     solves: ClassVar[type[Problem]]
     degree: int
+    # The aspect ratio of triangles from which the method was measured to suffer, and how it does.
+    stretch: ClassVar[tuple[float, str]] = 10, "the estimate can be far too large or too small"
 
     @abstractmethod
     def weights(self, dim: int) -> Weights:

@@ -29,6 +29,7 @@ class Morley(Method):
 
     solves = Plate
     degree = 2
+    stretch = 5, "Morley's estimate is many times too large, and its smoother loses accuracy"
 
     def __post_init__(self) -> None:
         check_choice("smoothing", self.smoothing, (True, False))

@@ -71,9 +71,10 @@ def _unbalanced(discrete: Discretization, right: Array, dofs: Array) -> Array:
     return right - space.numbering.collect(space.to_basis.transpose(image))
 
 
-def _solve(
+def solve_for(
     discrete: Discretization, right: Array, options: Mapping[str, Any] | None
 ) -> tuple[Array, Report]:
+    """Return the dofs that balance an assembled functional, with zero data. Collective."""
     space, grid, penalty, posts = discrete.space, discrete.grid, discrete.penalty, discrete.columns
 
     def residual(dofs: Array) -> Array:
@@ -114,9 +115,11 @@ def solve_discrete(
     if not numbering.size:
         return np.zeros((discrete.grid.size, space.basis.size)), Report()
     if columns is None:
-        dofs, report = _solve(discrete, right, options)
+        dofs, report = solve_for(discrete, right, options)
     else:
-        dofs, report = _solve(discrete, _unbalanced(discrete, right, columns.particular), options)
+        dofs, report = solve_for(
+            discrete, _unbalanced(discrete, right, columns.particular), options
+        )
         dofs += columns.particular
         forces = columns.forces(_unbalanced(discrete, right, dofs))
         discrete.reactions = PointLoad(discrete.problem.columns, -forces)

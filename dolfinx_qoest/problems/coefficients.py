@@ -99,13 +99,17 @@ class Coefficient:
     def term(self, site: Site, order: int, material: Array, degree: int) -> Term:
         """Return the term with the present values, fitted by polynomials of at most `degree`."""
         datum, shape = self.field(site.domain)
-        if site.facet is None and (values := self._constants(site, datum, shape)) is not None:
-            return UniformTerm(order, material, Fit(site, 0, values), datum, exact=True)
-        exact = datum.degree is not None and datum.degree <= degree
-        degree = min(degree, datum.degree) if datum.degree is not None else degree
-        samples = self._checked(site, site.samples(datum, shape, degree))
-        fit = Fit.of(site, degree, int(np.prod(shape)), samples)
-        return Term(order, material, fit if exact else _kept_positive(fit), datum, exact)
+        values = self._constants(site, datum, shape) if site.facet is None else None
+        # Where the data have narrow features, a few points in each cell do not tell.
+        if values is None or (datum.degree is None and len(site.domain.features)):
+            exact = datum.degree is not None and datum.degree <= degree
+            degree = min(degree, datum.degree) if datum.degree is not None else degree
+            samples = self._checked(site, site.samples(datum, shape, degree))
+            fit = Fit.of(site, degree, int(np.prod(shape)), samples)
+            sizes = np.abs(fit.coefficients).max(axis=2)
+            if values is None or anywhere(site.grid.comm, sizes[:, 1:] > 1e-9 * sizes[:, :1]):
+                return Term(order, material, fit if exact else _kept_positive(fit), datum, exact)
+        return UniformTerm(order, material, Fit(site, 0, values), datum, exact=True)
 
     def _constants(self, site: Site, datum: Datum, shape: tuple[int, ...]) -> Array | None:
         """Return `(cell, 1, component)` values, if the datum is constant on each cell."""

@@ -1,15 +1,29 @@
 """The deflections and slopes that a plate's supports prescribe, as polynomials on their edges."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..cutting.quadrature import Quadrature
+from ..data import Datum
 from ..elements.basis import lagrange, lagrange_nodes
 from ..elements.simplex import entity_vertices, facet_corners
+from ..mesh.tags import Domain
 from ..support.arrays import Array, lengths
 from ..support.parallel import collective
 from .problem import Problem
 
 EDGE_DEGREE = 8
+INSIDE = 1e-3  # of the way to a cell's centre
+
+
+def _gradients(domain: Domain, datum: Datum, at: Quadrature) -> Array:
+    """Extrapolate from inside the cells, where callables can be differentiated as well."""
+    inwards, gradient = INSIDE * (1 / 3 - at.rule), datum.derivative(1)
+    first, second, third = (
+        gradient.sample(domain, replace(at, rule=at.rule + k * inwards), (2,)) for k in (1, 2, 3)
+    )
+    return 3 * (first - second) + third
 
 
 class Deflections:
@@ -40,7 +54,7 @@ class Deflections:
                 for rows, at in self.at_nodes(flags[sides]):
                     self.values[rows] = datum.sample(problem.domain, at)[..., 0]
                 for rows, at in self.at_nodes(flags[sides] & self.clamped):
-                    gradients = datum.derivative(1).sample(problem.domain, at, (2,))
+                    gradients = _gradients(problem.domain, datum, at)
                     self.slopes[rows] = np.einsum("cqi,ci->cq", gradients, self.normals[rows])
 
     def at_nodes(self, chosen: Array) -> list[tuple[Array, Quadrature]]:

@@ -1,5 +1,6 @@
 """The energy form of a problem: the sum of its terms."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -7,14 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ..cutting.pieces import Pieces
-from ..cutting.quadrature import cell_quadratures, piece_quadratures
-from ..data import Datum
+from ..cutting.quadrature import Quadrature
+from ..data import Datum, Integrand, Integration
+from ..data.survey import find_features, with_features
 from ..elements.basis import Basis
+from ..mesh.tags import Domain
 from ..support.arrays import Array, batches
-from ..support.parallel import anywhere, collective
+from ..support.parallel import anywhere, total
 from .floating import Floating
 from .sites import Fit
 from .terms import Term
+
+NOISE = 1e-10  # errors below this fraction of the solution are rounding, and need no subdivision
 
 
 class Film(NamedTuple):
@@ -27,6 +32,15 @@ class Film(NamedTuple):
     term: Term
     ambient: Datum
     fit: Fit
+
+    def moments(self, basis: Basis) -> Array:
+        """Return the integral of `h ambient v`, for each `v` in a basis."""
+        term = self.term
+        result = np.zeros((term.grid.size, basis.size))
+        degree = term.fit.degree + self.fit.degree + basis.degree
+        for at in term.site.quadratures(degree, False, basis.size):
+            result[at.cells] = at.moments(basis, term.fit(at) * self.fit(at))
+        return result
 
 
 class Energy:
@@ -54,6 +68,11 @@ class Energy:
         self.domain, self.grid, self.order = stiffness.site.domain, stiffness.grid, stiffness.order
         self.coefficient, self.material = stiffness.size, stiffness.material
         self.floating: Floating | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether the energy is that of the paper: no springs, and `A` constant on each cell."""
+        return not self.springs and not self.stiffness.fit.degree
 
     @property
     def sprung(self) -> Array:
@@ -107,12 +126,8 @@ class Energy:
 
     def ambient(self, basis: Basis) -> Array:
         """Return the integral of `h ambient v` over the Robin facets, for each `v` in a basis."""
-        result = np.zeros((self.grid.size, basis.size))
-        for term, _, fit in self.films:
-            degree = term.fit.degree + fit.degree + basis.degree
-            for at in term.site.quadratures(degree, False, basis.size):
-                result[at.cells] += at.moments(basis, term.fit(at) * fit(at))
-        return result
+        nothing = np.zeros((self.grid.size, basis.size))
+        return sum((film.moments(basis) for film in self.films), nothing)
 
     def squared_dual_norms(self, basis: Basis, functional: Array) -> Array:
         """Return `r^T A^-1 r` on each cell, for a basis on which the energy is a norm."""
@@ -125,25 +140,32 @@ class Energy:
         return result
 
     def squared_errors(self, exact: Datum, basis: Basis, function: Array, degree: int) -> Array:
-        """Return the energy of `exact - function` on each cell, by a rule of the given degree."""
+        """Return the energy of `exact - function` on each cell, from a rule of `degree` on."""
         exact.prepare(self.domain)
-        return self._sum(lambda term: self._squared_errors(term, exact, basis, function, degree))
+        domain = with_features(self.domain, find_features(self.domain, exact))
+        return self._sum(lambda term: _squared_errors(domain, term, exact, basis, function, degree))
 
-    def _squared_errors(
-        self, term: Term, exact: Datum, basis: Basis, function: Array, degree: int
-    ) -> Array:
-        grid, pieces, order = self.grid, term.site.pieces, term.order
-        derivative = exact.derivative(order) if order else exact
-        breaks, degree = exact.breaks | term.datum.breaks, degree + term.fit.degree
-        result = np.zeros(grid.size)
-        with collective(grid.comm):
-            if pieces is None:
-                rules = cell_quadratures(grid, degree, breaks)
-            else:
-                rules = piece_quadratures(grid, breaks.split(grid, pieces), degree)
-            for at in rules:
-                error = derivative.sample(self.domain, at, (grid.dim,) * order)
-                error = error - at.evaluate(basis, function[at.cells], order)
-                stress = term.stress(term.given(at), error)
-                at.add_to(result, np.einsum("cqs,cqs,cq->c", error, stress, at.weights))
-        return result
+
+def _squared_errors(
+    domain: Domain, term: Term, exact: Datum, basis: Basis, function: Array, degree: int
+) -> Array:
+    grid, order = domain.grid, term.order
+    derivative = exact.derivative(order) if order else exact
+    weight = total(grid.comm, term.site.measures * (term.size if term.exact else 1))
+    noise = NOISE * math.sqrt(total(grid.comm, term.squared_norms(basis, function)) / (weight or 1))
+
+    def errors(at: Quadrature) -> Array:
+        error = derivative.sample(domain, at, (grid.dim,) * order)
+        error = error - at.evaluate(basis, function[at.cells], order)
+        # The quadrature must see where the coefficient is rough, too.
+        return error if term.exact else term.times_root(term.given(at), error)
+
+    integrand = Integrand(errors, degree + term.fit.degree, basis.degree, squared=True, noise=noise)
+    breaks, polynomial = exact.breaks | term.datum.breaks, term.exact and exact.degree is not None
+    result = np.zeros(grid.size)
+    for group in Integration(domain, integrand, breaks, term.site.pieces, exact=polynomial):
+        for samples in group:
+            at, values = samples.at, samples.values
+            stress = term.stress(term.fit(at), values) if term.exact else values
+            at.add_to(result, np.einsum("cqs,cqs,cq->c", values, stress, at.weights))
+    return result

@@ -9,14 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from ..cutting.pieces import Pieces
-from ..cutting.quadrature import Quadrature, cell_quadratures, piece_quadratures
-from ..data import Datum
+from ..cutting.quadrature import Quadrature
+from ..data import Datum, Integration
 from ..elements.basis import orthonormal
 from ..elements.simplex import gauss_rule
 from ..mesh.grid import Grid
 from ..mesh.tags import Domain
 from ..support.arrays import Array, batches, sum_by
-from ..support.parallel import collective
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +88,11 @@ class Site:
         self, datum: Datum, shape: tuple[int, ...], degree: int
     ) -> Iterator[tuple[Quadrature, Array]]:
         """Sample a datum well enough to integrate it against polynomials. Collective."""
-        grid, pieces = self.grid, self.pieces
         rule = degree + (degree + 4 if datum.degree is None else datum.degree)
-        with collective(grid.comm):
-            if pieces is None:
-                rules = cell_quadratures(grid, rule, datum.breaks)
-            else:
-                rules = piece_quadratures(grid, datum.breaks.split(grid, pieces), rule)
-            for at in rules:
-                yield at, datum.sample(self.domain, at, shape)
+        for group in Integration.of(
+            self.domain, datum, shape, degree=rule, test_degree=degree, pieces=self.pieces
+        ):
+            yield from ((samples.at, samples.values) for samples in group)
 
 
 @dataclass(frozen=True, eq=False)

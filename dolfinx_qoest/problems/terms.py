@@ -71,9 +71,25 @@ class Term:
             return np.einsum("...ab,...b->...a", self.tensors(values), strain)
         return values * (strain @ self.material)
 
+    def times_root(self, values: Array, strain: Array) -> Array:
+        """Return vectors whose squares are `A strain . strain`."""
+        if self.is_tensor:
+            return np.einsum("...ab,...a->...b", np.linalg.cholesky(self.tensors(values)), strain)
+        return np.sqrt(values) * (strain @ np.linalg.cholesky(self.material))
+
     def given(self, at: Quadrature) -> Array:
         """Sample the coefficient as it was given. Call it inside `collective`."""
         return self.fit(at) if self.exact else self.datum.sample(self.site.domain, at, self.shape)
+
+    @cached_property
+    def misfits(self) -> Array:
+        """The mean of `|given - fit|^2 / (given * size)` on each cell. Collective."""
+        result = np.zeros(self.grid.size)
+        if not self.exact:
+            for at, values in self.site.samples(self.datum, self.shape, self.fit.degree):
+                roots = np.sqrt(least_eigenvalues(values))[..., None]
+                at.add_to(result, at.squared_norms((values - self.fit(at)) / roots))
+        return result / (self.grid.volumes * self.size)
 
     def largest(self, directions: Array) -> Array:
         """Return the largest `A n . n` on each cell, for `(cell, facet, derivative)` unit `n`."""

@@ -38,6 +38,11 @@ class Integrals(NamedTuple):
     def zeros(cls, count: int, basis: Basis) -> Integrals:
         return cls(np.zeros((count, basis.size)), np.zeros(count), np.zeros(count))
 
+    def squares(self, cells: bool, weight: float) -> Array:
+        """Return the whole bound, for projections with or without densities on the `cells`."""
+        fitted = self.surrogate if cells else self.skeleton_surrogate
+        return weight**2 * fitted + self.bound + self.doubt
+
     def times(self, factor: float) -> Integrals:
         return Integrals(factor * self.moments, *(factor**2 * np.asarray(s) for s in self[1:]))
 
