@@ -6,7 +6,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 # All runs here are on one machine, and probing for other transports can crash UCX.
 export UCX_TLS ?= self,sm,tcp
 
-.PHONY: demo test lint docs gallery bench
+.PHONY: demo test lint docs notebook gallery bench
 
 demo:
 	@./bootstrap.sh
@@ -25,8 +25,12 @@ lint:
 	.venv/bin/hadolint docker/Dockerfile
 
 docs:
-	@./bootstrap.sh dev
-	NO_MKDOCS_2_WARNING=1 .venv/bin/mkdocs build --strict
+	@./bootstrap.sh docs
+	.venv/bin/sphinx-build --quiet --fresh-env --fail-on-warning --doctree-dir build/doctrees docs site
+
+notebook:
+	@./bootstrap.sh docs
+	.venv/bin/python docs/notebook.py
 
 gallery:
 	@./bootstrap.sh demos

@@ -5,7 +5,7 @@ COPY pyproject.toml README.md LICENSE /opt/dolfinx-qoest/
 COPY dolfinx_qoest /opt/dolfinx-qoest/dolfinx_qoest
 COPY demos /opt/dolfinx-qoest/demos
 COPY docker/install.sh /opt/dolfinx-qoest/
-RUN /opt/dolfinx-qoest/install.sh /opt/dolfinx-qoest "jupyterlab>=4,<5"
+RUN /opt/dolfinx-qoest/install.sh "/opt/dolfinx-qoest[meshes]" "jupyterlab>=4,<5"
 
 # With the host user's ID, the mounted folder is writable. The base image may use that ID already.
 ARG USER_ID=1000

@@ -57,7 +57,9 @@ def test_shell_blocks(page, tmp_path):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_code_block_escapes_these_tests(page):
     known = sum(len(blocks(page, language)) for language in ("python", "sh"))
-    assert page.read_text().count("```") == 2 * known
+    text = page.read_text()
+    directives = len(re.findall(r"^```\{(?:toctree|module|eval-rst)\}", text, re.MULTILINE))
+    assert text.count("```") == 2 * (known + directives)
 
 
 def test_theorem_table_names_code_and_tests_that_exist():
