@@ -14,6 +14,7 @@ import dolfinx
 import numpy as np
 
 from .adaptivity import History
+from .bounds.intervals import outwards
 from .cutting.pieces import Pieces
 from .cutting.sheets import Sheet, cut
 from .estimators import Estimate
@@ -106,25 +107,53 @@ def plot_mesh(
     return _draw(grid, _triangles(grid), np.empty(0), ax, title, color="0.15", linewidth=width)
 
 
+def _draw_errors(ax: Axes, history: History) -> float:
+    """Draw the figures in the energy norm, and return the last estimate."""
+    cells = history.column("cells")
+    for name, style in (("estimate", "o-"), ("error", "s-")):
+        if np.any((values := history.column(name)) > 0):
+            ax.loglog(cells, values, style, markersize=4, label=name)
+    if "upper" in history.columns and np.any(known := history.column("upper") > 0):
+        band = cells[known], history.column("lower")[known], history.column("upper")[known]
+        ax.fill_between(*band, color="C2", alpha=0.3, label="guaranteed bounds")
+        ax.vlines(*band, color="C2")
+    ax.set(ylabel="energy norm")
+    return history[-1].estimate
+
+
+def _draw_intervals(ax: Axes, history: History) -> float:
+    """Draw a goal's intervals around its last value, and return the last half width."""
+    cells, lower, upper = map(history.column, ("cells", "goal_lower", "goal_upper"))
+    value, radii = (lower[-1] + upper[-1]) / 2, (upper - lower) / 2
+    ax.fill_between(cells, lower - value, upper - value, color="C2", alpha=0.3, label="interval")
+    ax.semilogx(cells, radii, "o-", color="C2", markersize=4, label="half its width")
+    ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(radii[-1] or 1)))
+    ax.set(ylabel="goal, less the middle of [{}, {}]".format(*outwards(lower[-1], upper[-1])))
+    return float(radii[-1])
+
+
 def plot_history(
     history: History,
     ax: Axes | None = None,
     slope: float | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Axes | None:
-    """Draw error and estimate against the cells, and a reference line `cells**slope`."""
+    """Draw error and estimate against the cells, and a reference line `cells**slope`.
+
+    A certified run's bracket is a band. For a run with a goal, the band is its interval instead,
+    around the last value, and the line follows its half width.
+    """
     check_type("The history", history, History, "a Result's history")
     if ax is None and comm.rank:
         return None
     ax, cells = _axes(ax), history.column("cells")
-    for name, style in (("estimate", "o-"), ("error", "s-")):
-        if np.any((values := history.column(name)) > 0):
-            ax.loglog(cells, values, style, markersize=4, label=name)
-    if slope is not None and history[-1].estimate > 0:
-        line = 1.5 * history[-1].estimate * (cells / cells[-1]) ** slope
+    draw = _draw_intervals if "goal_lower" in history.columns else _draw_errors
+    last = draw(ax, history)
+    if slope is not None and last > 0:
+        line = 1.5 * last * (cells / cells[-1]) ** slope
         tail = cells >= np.sqrt(cells[0] * cells[-1])
-        ax.loglog(cells[tail], line[tail], "k--", linewidth=1, label=f"slope {slope:.3g}")
-    ax.set(xlabel="cells", ylabel="energy norm")
+        ax.plot(cells[tail], line[tail], "k--", linewidth=1, label=f"slope {slope:.3g}")
+    ax.set(xlabel="cells")
     ax.grid(alpha=0.3)
     if ax.lines:
         ax.legend()

@@ -12,7 +12,6 @@ import json
 import math
 import os
 import zlib
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +20,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+from ..bounds import Enclosure
 from ..data import Datum
 from ..io.output import PathLike, replace_text, writable_folder
 from ..mesh.grid import Grid
@@ -29,12 +29,13 @@ from ..solution import Solution, solve
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import Route, collective, total
-from .history import History, Level
+from .history import COLUMNS, History, Level
 from .single_rule import AsPolynomial, with_single_rule
 
 FORMAT, VERSION = "dolfinx-qoest checkpoint", 1
 REVISION = 2  # of the quadrature and the estimators, to be raised whenever their figures change
 MANIFEST = "checkpoint.json"
+GOAL = "goal"  # a setting that only the runs with a goal have
 SAME = 1e-6  # the relative difference up to which two runs' figures are taken to agree
 # An earlier revision's figures may lie this many times the effect of error control from today's.
 LEEWAY = 10
@@ -99,6 +100,9 @@ class Checkpoint:
                     f"has the format version {manifest['version']!r}, and this release reads "
                     f"version {VERSION}; a later release may read it"
                 )
+            if (GOAL in manifest["settings"]) != (GOAL in self._settings):
+                kind = "without" if GOAL in self._settings else "with"
+                raise self._refusal(f"is of a different problem: a run {kind} a goal")
             for name, value in self._settings.items():
                 if manifest["settings"][name] != value:
                     stored = manifest["settings"][name]
@@ -108,7 +112,7 @@ class Checkpoint:
                 if list(map(_checksum, self._files(number, level))) != level["checksums"]:
                     raise self._refusal(f"is damaged: the files of level {number} have changed")
                 known: Any = {k: math.nan if v is None else v for k, v in level["figures"].items()}
-                figures.append(Level(**known))
+                figures.append(Level(**known, **level.get("bounds", {})))
         except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
             raise self._refusal(f"is damaged ({type(error).__name__}: {error})") from error
         return levels, History(figures)
@@ -121,6 +125,18 @@ class Checkpoint:
     def is_current(self, level: int) -> bool:
         """Tell whether a stored level's figures are those that this release computes."""
         return bool(self._levels[level].get("revision") == REVISION)
+
+    def scale(self, level: int) -> float:
+        """Return what `rtol` multiplies on a stored level; infinity if that was not stored."""
+        return float(self._levels[level].get("scale", math.inf))
+
+    def check_goal(self, level: int, found: Enclosure) -> None:
+        """Refuse a goal that is not the one of a stored level."""
+        stored = self._levels[level]["bounds"]
+        ends = np.array([stored["goal_lower"] - found.lower, stored["goal_upper"] - found.upper])
+        leeway = 1e-2 if self.is_current(level) else math.inf
+        if np.abs(ends).max() > leeway * found.radius + 10 * found.noise:
+            raise self._refusal(f"is of a different problem: its goal on level {level} differs")
 
     def check_solution(
         self, level: int, solution: Solution, estimate: float, error: float, exact: Datum | None
@@ -145,7 +161,7 @@ class Checkpoint:
         if differs[3]:
             raise self._refusal("has its errors against a different exact solution")
 
-    def save(self, solution: Solution, figures: Level, marked: Array) -> None:
+    def save(self, solution: Solution, figures: Level, marked: Array, scale: float) -> None:
         """Add the next level, or replace the last. Its old files stay, for a kill in between."""
         level: dict[str, Any] = {"revision": REVISION}
         if figures.level < len(self._levels):
@@ -162,7 +178,10 @@ class Checkpoint:
                 file.write_meshtags(tags, grid.mesh.geometry)
         finally:
             grid.mesh.name = name
-        level["figures"] = {k: None if math.isnan(v) else v for k, v in asdict(figures).items()}
+        known = {name: value for name, value in figures.figures().items() if not math.isnan(value)}
+        level["figures"] = {name: known.pop(name, None) for name in COLUMNS}
+        level |= {"bounds": known} if known else {}
+        level |= {"scale": scale} if math.isfinite(scale) else {}
         level |= {"mesh": _mesh_hash(grid), "signature": _signature(solution, figures.estimate)}
         self._levels[figures.level :] = [level]
         with collective(self._comm):

@@ -1,10 +1,13 @@
 """The figures of an adaptive run."""
 
 import math
-from dataclasses import astuple, dataclass, fields
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 
+from ..bounds.intervals import outwards
 from ..estimators import Estimate
 from ..solution import Solution
 from ..support.arrays import Array
@@ -28,6 +31,9 @@ class Level:
         eoc: The order r in `error ~ cells^-r` since the level before; that of the estimate if
             there is no exact solution.
         seconds: The time for refining, solving and estimating.
+        lower, upper: In a certified run, the bounds on the error, or NaN on a level that needed
+            none. In other runs they are None, and no columns.
+        goal_lower, goal_upper: Likewise the interval, in a run with a goal.
     """
 
     level: int
@@ -41,33 +47,60 @@ class Level:
     effectivity: float
     eoc: float
     seconds: float
+    lower: float | None = None
+    upper: float | None = None
+    goal_lower: float | None = None
+    goal_upper: float | None = None
+
+    def figures(self) -> dict[str, float]:
+        """Return the figures by the names of their columns."""
+        return {name: value for name, value in asdict(self).items() if value is not None}
 
     def __str__(self) -> str:
-        texts = (
-            "-" if math.isnan(value) else format(value, style)
-            for value, style in zip(astuple(self), _STYLES, strict=True)
-        )
-        return " ".join(text.rjust(width) for text, width in zip(texts, _WIDTHS, strict=True))
+        figures = self.figures()
+        texts = {k: "-" if math.isnan(v) else format(v, _STYLES[k]) for k, v in figures.items()}
+        for low, high in (BRACKET, INTERVAL):
+            if texts.get(low, "-") != "-":
+                texts[low], texts[high] = outwards(figures[low], figures[high])
+        return _row(texts)
 
 
-COLUMNS = tuple(field.name for field in fields(Level))
-_STYLES = ("d", ",d", ",d", *[".4e"] * 5, ".2f", ".2f", ".2f")
-_WIDTHS = (5, 10, 10, 10, 10, 13, 10, 11, 11, 5, 7)
-HEADER = " ".join(name.rjust(width) for name, width in zip(COLUMNS, _WIDTHS, strict=True))
+_NAMES = [field.name for field in fields(Level)]
+_STYLES = dict(zip(_NAMES, ("d", ",d", ",d", *[".4e"] * 5, *[".2f"] * 3, *"gggg"), strict=True))
+_WIDTHS = dict(zip(_NAMES, (5, 10, 10, 10, 10, 13, 10, 11, 11, 5, 7, 9, 9, 15, 15), strict=True))
+BRACKET, INTERVAL = ("lower", "upper"), ("goal_lower", "goal_upper")
+COLUMNS = tuple(_NAMES[: _NAMES.index("lower")])  # those of every run
+
+
+def _row(texts: dict[str, str]) -> str:
+    return " ".join(text.rjust(_WIDTHS[name]) for name, text in texts.items())
+
+
+def header(columns: Iterable[str]) -> str:
+    return _row({name: name for name in columns})
 
 
 class History(tuple[Level, ...]):
     """The levels of a run, as numbers only. It prints as a table."""
 
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of this run's figures."""
+        return tuple(self[-1].figures()) if self else COLUMNS
+
     def column(self, name: str) -> Array:
         """Return one figure, such as "cells", for all levels."""
-        check_choice("column", name, COLUMNS)
+        check_choice("column", name, self.columns)
         return np.array([getattr(level, name) for level in self])
 
     def to_csv(self) -> str:
         """Return comma-separated values in full precision, with a header. NaN is left empty."""
-        rows = (["" if math.isnan(v) else repr(v) for v in astuple(level)] for level in self)
-        return "".join(",".join(row) + "\n" for row in (COLUMNS, *rows))
+        rows = (["" if math.isnan(v) else repr(v) for v in lv.figures().values()] for lv in self)
+        return "".join(",".join(row) + "\n" for row in (self.columns, *rows))
+
+    def amended(self, figures: dict[str, Any]) -> "History":
+        """Return this history with other figures on its last level."""
+        return History((*self[:-1], replace(self[-1], **figures)))
 
     def extended(
         self, solution: Solution, estimate: Estimate, error: float, seconds: float
@@ -85,4 +118,4 @@ class History(tuple[Level, ...]):
         return History((*self, level))
 
     def __repr__(self) -> str:
-        return "\n".join([HEADER, *map(str, self)])
+        return "\n".join([header(self.columns), *map(str, self)])

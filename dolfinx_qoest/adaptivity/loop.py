@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ..bounds.goals import as_goal
 from ..data import DatumLike, as_datum
 from ..elements.simplex import polynomial_count
 from ..estimators import Estimator
@@ -13,14 +14,25 @@ from ..io.output import PathLike
 from ..methods import Method
 from ..methods.method import check_pair
 from ..problems import Problem
-from ..support.errors import check_integer, check_number
-from .checkpoint import Checkpoint
+from ..support.errors import check_choice, check_integer, check_number
+from ..support.parallel import collective
+from .checkpoint import GOAL, Checkpoint
 from .marking import check_marking
 from .refinement import check_size
 from .run import Result, Run
+from .targets import CertifiedTarget, GoalTarget, Target
 
 # Without `max_cells`, a run stops at this many cellwise coefficients: a few gigabytes of memory.
 DEFAULT_COEFFICIENTS = 6_000_000
+
+
+def _target(tol: float | None, rtol: float | None, certified: bool, goal: Any) -> Target:
+    tol = None if tol is None else check_number("tol", tol)
+    rtol = None if rtol is None else check_number("rtol", rtol, 0, 1)
+    check_choice("certified", certified, (False, True))
+    if goal is not None:
+        return GoalTarget(tol=tol, rtol=rtol, goal=as_goal(goal), certified=certified)
+    return (CertifiedTarget if certified else Target)(tol=tol, rtol=rtol)
 
 
 def adaptive_steps(
@@ -28,6 +40,9 @@ def adaptive_steps(
     method: Method,
     *,
     tol: float | None = None,
+    rtol: float | None = None,
+    certified: bool = False,
+    goal: Any = None,
     max_cells: int | None = None,
     max_steps: int = 200,
     estimator: Estimator | None = None,
@@ -48,6 +63,11 @@ def adaptive_steps(
         problem: The problem on its first mesh, which is left as it is.
         method: The method.
         tol: Stop once the estimate is at most this.
+        rtol: Or once it is at most this times the solution's energy norm.
+        certified: Stop by the upper bound of `certify` instead, so that `converged` is a proof.
+            With a tolerance, only the levels that need it are certified; without one, all are.
+        goal: As for `enclose`. Refine for this quantity, and stop once half the width of its
+            interval is at most `tol`, or `rtol` times its value.
         max_cells: Stop rather than refine to more cells than this. The default is six million
             divided by the number of polynomials on a cell: two million triangles for degree 1.
         max_steps: Stop after this many refinements.
@@ -58,14 +78,17 @@ def adaptive_steps(
         petsc_options: As for `solve`.
         checkpoint: A folder to which each level is saved. If it holds this run, that resumes.
         verbose: Print a table row on rank 0 as each level ends.
+
+    Raises:
+        QoestError: If the input is bad, or a goal that has only an `rtol` turns out to be 0.
     """
     check_pair(problem, method)
     check_marking(marking, theta)
     grid = problem.grid
     chosen = choose(estimator, method, grid.dim)
     check_integer("max_steps", max_steps, 0)
-    if tol is not None:
-        check_number("tol", tol)
+    with collective(grid.comm):
+        target = _target(tol, rtol, certified, goal)
     if isinstance(max_cells, float) and max_cells.is_integer():
         max_cells = int(max_cells)
     if max_cells is None:
@@ -74,12 +97,13 @@ def adaptive_steps(
     check_size("max_cells", cap, grid.comm.size)
     store = None
     if checkpoint is not None:
-        settings = {"method": method.settings(), "estimator": chosen._asdict()}
+        settings: dict[str, Any] = {"method": method.settings(), "estimator": chosen._asdict()}
+        settings |= {} if goal is None else {GOAL: True}
         store = Checkpoint(grid.comm, checkpoint, settings | {"marking": [marking, float(theta)]})
     return Run(
         problem=problem,
         method=method,
-        tol=tol,
+        target=target,
         max_cells=cap,
         max_steps=max_steps,
         estimator=estimator,
@@ -97,6 +121,9 @@ def adapt(
     method: Method,
     *,
     tol: float | None = None,
+    rtol: float | None = None,
+    certified: bool = False,
+    goal: Any = None,
     max_cells: int | None = None,
     max_steps: int = 200,
     estimator: Estimator | None = None,
@@ -107,7 +134,7 @@ def adapt(
     checkpoint: PathLike | None = None,
     verbose: bool = False,
 ) -> Result:
-    """Solve, estimate, mark and refine until the estimate is small enough. Collective.
+    """Solve, estimate, mark and refine until the error is small enough. Collective.
 
     The arguments are those of `adaptive_steps`.
 
@@ -115,12 +142,15 @@ def adapt(
         The last level. Check its `converged`, or its `reason`.
 
     Warns:
-        UserWarning: If the default `max_cells` ends the run short of `tol`.
+        UserWarning: If the default `max_cells` ends the run short of its tolerance.
     """
     steps = adaptive_steps(
         problem,
         method,
         tol=tol,
+        rtol=rtol,
+        certified=certified,
+        goal=goal,
         max_cells=max_cells,
         max_steps=max_steps,
         estimator=estimator,
@@ -132,6 +162,7 @@ def adapt(
         verbose=verbose,
     )
     (result,) = deque(steps, maxlen=1)
-    if result.reason == "max_cells" and tol and max_cells is None:
-        warnings.warn(f"tol is not reached: {result}. Raise max_cells.", stacklevel=2)
+    if result.reason == "max_cells" and (tol or rtol) and max_cells is None:
+        name = "tol" if tol else "rtol"
+        warnings.warn(f"{name} is not reached: {result}. Raise max_cells.", stacklevel=2)
     return result

@@ -5,10 +5,12 @@ import time
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+from ..bounds import Bounds, Enclosure
+from ..bounds.intervals import outwards
 from ..data import Datum
 from ..data.survey import Surveyed
 from ..estimators import Estimate, Estimator, estimate
@@ -20,11 +22,9 @@ from ..solution import Solution, solve
 from ..support.arrays import Array
 from ..support.errors import RoundingError, RoundingWarning
 from .checkpoint import Checkpoint
-from .history import HEADER, History
+from .history import COLUMNS, History, Level, header
 from .marking import mark
-
-# Below this fraction of the solution's norm, indicators are the linear solver's noise.
-NOISE = 1e-11
+from .targets import NOISE, Target, Verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,23 +36,40 @@ class Result:
         estimate: That solution's estimate.
         history: The figures of all levels so far.
         reason: Why the run stopped: "tol", "max_cells", "max_steps" or "rounding". It is None
-            for the steps before the last.
+            for the steps before the last. "tol" stands for `rtol` too.
+        bounds: In a certified run, those on the solution's error. The last level has them; an
+            earlier one only if it needed them. Else None.
+        enclosure: In a run with a goal, its interval. Else None.
     """
 
     solution: Solution
     estimate: Estimate
     history: History
     reason: str | None = None
+    bounds: Bounds | None = None
+    enclosure: Enclosure | None = None
 
     @property
     def converged(self) -> bool:
-        """Whether the estimate has reached `tol`."""
+        """Whether `tol` or `rtol` is met. In a certified run, or with a goal, that is a proof."""
         return self.reason == "tol"
 
     def __repr__(self) -> str:
         last, state = self.history[-1], f"stopped by {self.reason}" if self.reason else "running"
         figures = f"{last.cells:,} cells, estimate {last.estimate:.3e}"
+        if self.bounds is not None:
+            figures += ", error in [{}, {}]".format(*outwards(self.bounds.lower, self.bounds.upper))
+        if self.enclosure is not None:
+            figures += f", goal in {self.enclosure}"
         return f"<Result on level {last.level}, {state}: {figures}>"
+
+
+class _Step(NamedTuple):
+    """A level, how it stands to the target, and its marked cells."""
+
+    result: Result
+    verdict: Verdict
+    marked: Array
 
 
 @dataclass(kw_only=True)
@@ -61,7 +78,7 @@ class Run:
 
     problem: Problem
     method: Method
-    tol: float | None
+    target: Target
     max_cells: int
     max_steps: int
     estimator: Estimator | None
@@ -81,32 +98,36 @@ class Run:
 
     def _survey(self) -> None:
         """Look once, finely, at the data and the exact solution. All levels use what is found."""
-        self.problem = surveyed(self.problem)
+        self.problem = self.target.prepare(surveyed(self.problem))
         if self.exact is not None:
             self.exact = Surveyed(self.problem.domain, self.exact)
 
     def _refine(self, bisection: Bisection) -> None:
         transfer = bisection.build()
         self.problem = self.problem.transfer(transfer)
+        self.target.transfer(transfer)
         if self.exact is not None:
             self.exact = self.exact.transfer(transfer)
 
-    def _goal_met(self, history: History) -> str | None:
-        if self.tol is not None and history[-1].estimate <= self.tol:
-            return "tol"
-        return "max_steps" if history[-1].level >= self.max_steps else None
-
-    def _may_skip(self, level: int) -> bool:
-        """Tell whether the run passes a stored level, and has nothing to check or fill in there."""
-        stored = self._stored
-        if not 0 < level < len(stored) - 1 or stored[level + 1].cells > self.max_cells:
+    def _may_skip(self, history: History) -> bool:
+        """Tell whether the run passes the next stored level, with nothing to check or fill in."""
+        stored, level = self._stored, len(history)
+        if self.checkpoint is None or not 0 < level < min(len(stored) - 1, self.max_steps):
+            return False
+        if stored[level + 1].cells > self.max_cells:
             return False
         # The exact solution is checked where each stretch of stored errors ends.
         if self.exact is not None and math.isnan(stored[level].error + stored[level + 1].error):
             return False
-        return self._goal_met(History(stored[: level + 1])) is None
+        return self.target.passes(stored[level], self.checkpoint.scale(level), history)
 
-    def _level(self, history: History, start: float) -> tuple[Result, Array]:
+    def _told(self, result: Result, verdict: Verdict) -> Result:
+        """Return a result with what a verdict has found."""
+        unknown = dict.fromkeys(self.target.columns, math.nan)
+        history = result.history.amended(unknown | verdict.figures())
+        return replace(result, history=history, bounds=verdict.bounds, enclosure=verdict.enclosure)
+
+    def _level(self, history: History, start: float) -> _Step:
         """Solve, estimate and mark on the current mesh, and keep the checkpoint up to date."""
         checkpoint, level, grid = self.checkpoint, len(history), self.problem.grid
         stored = self._stored[level] if level < len(self._stored) else None
@@ -114,69 +135,82 @@ class Run:
             checkpoint.check_mesh(level, grid)
         solution = solve(self.problem, self.method, petsc_options=self.petsc_options)
         found = estimate(solution, self.estimator)
-        marked = mark(found, self.theta, self.marking)
+        verdict = self.target.judge(solution, found, history)
+        marked = mark(verdict.indicators, self.theta, self.marking)
         seconds = grid.comm.allreduce(time.perf_counter() - start, MPI.MAX)
         error, is_new = math.nan if self.exact is None else solution.energy_error(self.exact), True
         if checkpoint is not None and stored is not None:
             checkpoint.check_solution(level, solution, found.total, error, self.exact)
+            if verdict.enclosure is not None:
+                checkpoint.check_goal(level, verdict.enclosure)
             seconds, error = stored.seconds, stored.error if self.exact is None else error
             is_new = level == len(self._stored) - 1 and not checkpoint.is_current(level)
             marked = marked if is_new else checkpoint.marked(level, grid)
         history = history.extended(solution, found, error, seconds)
+        result = self._told(Result(solution, found, history), verdict)
         if checkpoint is not None and is_new:
-            checkpoint.save(solution, history[-1], marked)
-        return Result(solution, found, history), marked
+            checkpoint.save(solution, result.history[-1], marked, verdict.scale)
+        return _Step(result, verdict, marked)
 
-    def _plan(self, result: Result, marked: Array) -> Bisection | str:
+    def _plan(self, step: _Step) -> Bisection | str:
         """Return the next refinement, or the reason why there is none."""
-        report = result.solution.report
-        if reason := self._goal_met(result.history):
-            return reason
-        noise = max(3 * report.rounding, NOISE * report.norm)
-        if self.marking != "uniform" and result.estimate.total <= noise:
+        if self.target.is_met(step.verdict):
+            return "tol"
+        if step.result.history[-1].level >= self.max_steps:
+            return "max_steps"
+        if self.marking != "uniform" and step.verdict.size <= step.verdict.noise:
             return "rounding"
         try:
-            bisection = Bisection(self.problem.grid, marked)
+            bisection = Bisection(self.problem.grid, step.marked)
         except RoundingError:
             return "rounding"
         return bisection if bisection.global_size <= self.max_cells else "max_cells"
 
     def _replay(self, history: History) -> History:
         """Refine through the stored levels that may be skipped."""
-        while self.checkpoint is not None and self._may_skip(level := len(history)):
-            grid = self.problem.grid
+        while self.checkpoint is not None and self._may_skip(history):
+            grid, level = self.problem.grid, len(history)
             self._refine(Bisection(grid, self.checkpoint.marked(level, grid)))
-            history = History((*history, self._stored[level]))
+            known, wanted = self._stored[level].figures(), self.target.columns
+            figures: Any = {name: known.get(name, math.nan) for name in (*COLUMNS, *wanted)}
+            history = History((*history, Level(**figures)))
             self._say(history[-1])
         return history
 
+    def _last(self, step: _Step, reason: str) -> Result:
+        """Return the result that ends the run."""
+        solution = step.result.solution
+        verdict = self.target.conclude(solution, step.verdict)
+        reason = "tol" if self.target.is_met(verdict) else reason
+        if reason == "rounding" and step.result.estimate.total > NOISE * solution.report.norm:
+            self._explain_stop()
+        return replace(self._told(step.result, verdict), reason=reason)
+
     def steps(self) -> Iterator[Result]:
         """Yield the levels, from the last stored one that this run reaches."""
-        self._say(HEADER)
         start = time.perf_counter()
         self._survey()
-        result, marked = self._level(History(), start)
-        while True:
-            self._say(result.history[-1])
-            plan = self._plan(result, marked)
-            if isinstance(plan, str):
-                break
-            if len(result.history) >= len(self._stored):
-                yield result
+        self._say(header([*COLUMNS, *self.target.columns]))
+        step = self._level(History(), start)
+        while not isinstance(plan := self._plan(step), str):
+            history = step.result.history
+            self._say(history[-1])
+            if len(history) >= len(self._stored):
+                yield step.result
             start = time.perf_counter()
             self._refine(plan)
             try:
-                result, marked = self._level(self._replay(result.history), start)
+                step = self._level(self._replay(history), start)
             except RoundingError:
-                plan = "rounding"
-                break
-        if plan == "rounding" and result.estimate.total > NOISE * result.solution.report.norm:
-            self._explain_stop()
-        yield replace(result, reason=plan)
+                yield self._last(step, "rounding")
+                return
+        result = self._last(step, plan)
+        self._say(result.history[-1])
+        yield result
 
     def _explain_stop(self) -> None:
         if self.problem.jump is not None:
-            warnings.warn(f"The run cannot converge. {self.problem.jump}", stacklevel=4)
+            warnings.warn(f"The run cannot converge. {self.problem.jump}", stacklevel=5)
         else:
             message = "The run stops early: on a finer mesh, rounding would limit the accuracy."
-            warnings.warn(message, RoundingWarning, stacklevel=4)
+            warnings.warn(message, RoundingWarning, stacklevel=5)

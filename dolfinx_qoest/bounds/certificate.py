@@ -5,17 +5,16 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from ..mesh.functions import as_function, space_of
-from ..mesh.grid import Grid
+from ..methods.geometry_error import geometry_squares
 from ..problems import Problem
 from ..problems.survey import surveyed
 from ..solution import Solution
 from ..support.arrays import Array
-from ..support.errors import QoestError, check_type
-from ..support.parallel import anywhere, total
+from ..support.errors import check_type
+from ..support.parallel import total
 from .bracket import Bracket
 from .equations import check_covered, equilibrium_for
-from .rounding import ON_POLYGON, outwards
+from .intervals import Interval, outwards
 from .sources import certifiable_terms
 
 # The upper / lower that will do with candidates of 2, 4 and 8 degrees more than the method's.
@@ -23,26 +22,37 @@ from .sources import certifiable_terms
 RATIOS = 1.14, 1.5, math.inf
 
 
-class Bounds:
+class Bounds(Interval):
     """`lower <= energy_error <= upper`, with no unknown constant. The same on all ranks.
 
     Attributes:
         lower: The error is at least this.
         upper: The error is at most this.
         indicators: A DG0 function whose squares sum to `upper**2`.
+        geometry: On a curved domain, the bounds are those of the present polygon. This estimates
+            what the curves add to the error. It is 0 without curves.
     """
 
-    def __init__(self, grid: Grid, lower: float, squares: Array) -> None:
-        self.grid, self.squares = grid, squares
-        self.lower, self.upper = lower, math.sqrt(total(grid.comm, squares))
-        if not math.isfinite(self.lower + self.upper):
-            raise QoestError("The bounds overflow. Scale the data or the domain towards 1.")
-        self.indicators = as_function(grid, space_of(grid, 0), np.sqrt(squares)[:, None], "bound")
-        self._scope = ON_POLYGON if anywhere(grid.comm, grid.curved) else ""
+    def __init__(self, solution: Solution, lower: float, squares: Array, noise: float) -> None:
+        grid, curves = solution.problem.grid, geometry_squares(solution.discrete, solution.values)
+        self.lower, self.noise = lower, noise
+        self.upper, self.geometry = (math.sqrt(total(grid.comm, s)) for s in (squares, curves))
+        super().__init__(grid, squares, curves)
+
+    @property
+    def is_narrow(self) -> bool:
+        """Whether candidates of higher degrees are not worth their cost."""
+        return self.upper <= RATIOS[0] * self.lower
 
     def __repr__(self) -> str:
         lower, upper = outwards(self.lower, self.upper)
-        return f"<Bounds: {lower} <= error <= {upper}{self._scope}>"
+        return f"<Bounds: {lower} <= error <= {upper}{self._scope()}>"
+
+
+def check_certifiable(problem: Problem) -> None:
+    """Refuse a problem or a load for which no bounds are proved. Collective."""
+    check_covered(problem)
+    certifiable_terms(problem, problem.whole_load)
 
 
 def bound_error(solution: Solution, problem: Problem, *, thorough: bool) -> Bounds:
@@ -68,7 +78,7 @@ def bound_error(solution: Solution, problem: Problem, *, thorough: bool) -> Boun
         extra *= 2
         if not thorough or bracket.within(ratio) or not equilibrium.affords(extra):
             break
-    return Bounds(grid, lower, squares)
+    return Bounds(solution, lower, squares, bracket.rounding)
 
 
 def certify(solution: Solution) -> Bounds:

@@ -12,14 +12,13 @@ from ..elements.basis import Basis, lagrange_nodes
 from ..loads import Combination, Load
 from ..loads.integrals import integrate_terms
 from ..loads.terms import Terms
-from ..mesh.functions import as_function, space_of
 from ..mesh.grid import Grid
 from ..methods.geometry_error import geometry_shift
 from ..problems import Problem
 from ..problems.survey import surveyed
 from ..solution import Solution
 from ..support.arrays import EPSILON, Array
-from ..support.errors import QoestError, check_type
+from ..support.errors import check_type
 from ..support.parallel import anywhere, collective, total
 from .boundary import conforming_start
 from .equations import check_covered, equilibrium_for
@@ -27,13 +26,13 @@ from .equilibrium import Equilibrium, Source
 from .fields import norms, products
 from .goals import Goal, as_goal
 from .hypercircle import Hypercircle
-from .rounding import ON_POLYGON, outwards
+from .intervals import Interval, outwards
 from .sources import certifiable_terms, split_load
 
 EXTRA_DEGREES = {2: 2, 3: 1}  # by dimension
 
 
-class Enclosure:
+class Enclosure(Interval):
     """`lower <= goal(u) <= upper`, for the exact solution u. The same on all ranks.
 
     It prints with its ends rounded outwards, to the digits that mean something.
@@ -44,25 +43,20 @@ class Enclosure:
         value: The middle of the interval.
         radius: Half its width.
         indicators: A DG0 function whose squares sum to `radius`.
+        geometry: On a curved domain, the interval is that of the present polygon. This estimates
+            by how much the curves move the goal. It is 0 without curves.
     """
 
     def __init__(
-        self, grid: Grid, value: float, squares: Array, gross: float, noise: float
+        self, grid: Grid, value: float, *, squares: Array, curves: Array, gross: float, noise: float
     ) -> None:
-        self.grid, self.squares, self.radius = grid, squares, total(grid.comm, squares)
+        self.radius, self.geometry = total(grid.comm, squares), total(grid.comm, curves)
         self.value, self.lower, self.upper = value, value - self.radius, value + self.radius
-        self.gross = gross  # what the value would be if no contributions cancelled
-        self.noise = noise  # the part of the radius that is rounding
-        if not math.isfinite(self.lower + self.upper):
-            raise QoestError("The interval overflows. Scale the data or the domain towards 1.")
-        self.indicators = as_function(grid, space_of(grid, 0), np.sqrt(squares)[:, None], "goal")
-        self._scope = ON_POLYGON if anywhere(grid.comm, grid.curved) else ""
-
-    def __contains__(self, value: float) -> bool:
-        return self.lower <= value <= self.upper
+        self.gross, self.noise = gross, noise  # the first is the value if nothing cancelled
+        super().__init__(grid, squares, curves)
 
     def __str__(self) -> str:
-        return "[{}, {}]".format(*outwards(self.lower, self.upper)) + self._scope
+        return "[{}, {}]".format(*outwards(self.lower, self.upper)) + self._scope()
 
     def __repr__(self) -> str:
         return f"<Enclosure {self}>"
@@ -100,11 +94,11 @@ def _product_of_errors(grid: Grid, primal: Hypercircle, dual: Hypercircle) -> tu
     return products(primal.stress, dual.stress) / 2, radius / 2
 
 
-def _geometry_shift(solution: Solution, load: Load, basis: Basis, function: Array) -> Any:
+def _geometry_shift(solution: Solution, load: Load, basis: Basis, function: Array) -> Array:
     """Estimate by how much the polygon of a curved domain moves the goal."""
     discrete = solution.discrete
     if not anywhere(discrete.grid.comm, discrete.grid.curved):
-        return 0.0
+        return np.zeros(discrete.grid.size)
     dual = replace(discrete)
     dual.problem = copy.copy(discrete.problem)
     dual.problem.load, dual.problem.boundary_load = load, Combination([])
@@ -131,10 +125,15 @@ def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:
     noise += 16 * EPSILON * abs(data.offset) / grid.global_size
     radius += doubt + noise + data.doubt / grid.global_size
     radius += _lacking(equilibrium, data.terms, primal, dual)
-    radius += _geometry_shift(solution, data.load, equilibrium.basis, dual.function)
     gross = total(grid.comm, norms(primal.strain) * norms(dual.strain) + np.abs(of_goal[0]))
-    value = total(grid.comm, values) + data.offset
-    return Enclosure(grid, value, radius, gross + abs(data.offset), total(grid.comm, noise))
+    return Enclosure(
+        grid,
+        total(grid.comm, values) + data.offset,
+        squares=radius,
+        curves=_geometry_shift(solution, data.load, equilibrium.basis, dual.function),
+        gross=gross + abs(data.offset),
+        noise=total(grid.comm, noise),
+    )
 
 
 def enclose(solution: Solution, goal: Any) -> Enclosure:

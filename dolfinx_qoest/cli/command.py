@@ -18,6 +18,7 @@ from .. import __version__
 from ..adaptivity import adaptive_steps
 from ..adaptivity.marking import STRATEGIES
 from ..adaptivity.refinement import check_size
+from ..bounds.intervals import outwards
 from ..estimators import Estimator
 from ..estimators.estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS
 from ..examples import EXAMPLES, Example
@@ -53,7 +54,9 @@ def _parser() -> argparse.ArgumentParser:
     add("--oscillation", choices=OSCILLATIONS, help="default: surrogate")
     add("--uniform", type=int, metavar="N", help="refine all cells N times")
     add("--tol", type=float, help="stop once the estimate is at most this")
-    add("--max-cells", type=int, help=f"default: {QUICK_RUN_CELLS:,}, or as for adapt with --tol")
+    add("--rtol", type=float, help="or at most this times the solution's energy norm")
+    add("--certified", action="store_true", help="stop by a guaranteed bound, not the estimate")
+    add("--max-cells", type=int, help=f"default: {QUICK_RUN_CELLS:,}, or adapt's with a tolerance")
     add("--marking", choices=STRATEGIES, help="default: doerfler")
     add("--theta", type=float, default=0.7, help="the marking's parameter (default: 0.7)")
     add("--out", metavar="FOLDER", help="write history.csv, plots and ParaView files there")
@@ -106,7 +109,7 @@ def _method(arguments: argparse.Namespace, order: int) -> Method:
 def _limits(arguments: argparse.Namespace, example: Example) -> dict[str, Any]:
     grid, cap = example.problem.grid, arguments.max_cells
     if arguments.uniform is None:
-        cap = QUICK_RUN_CELLS if cap is None and arguments.tol is None else cap
+        cap = QUICK_RUN_CELLS if cap is arguments.tol is arguments.rtol is None else cap
         return {"marking": arguments.marking or "doerfler", "max_cells": cap}
     if arguments.marking not in (None, "uniform"):
         raise QoestError("--uniform marks all cells. Leave out --marking.")
@@ -124,6 +127,8 @@ def _run(comm: MPI.Comm, arguments: argparse.Namespace) -> None:
         example.problem,
         method,
         tol=arguments.tol,
+        rtol=arguments.rtol,
+        certified=arguments.certified,
         estimator=Estimator(arguments.estimator, arguments.nonconformity, arguments.oscillation),
         theta=arguments.theta,
         exact=example.exact,
@@ -136,6 +141,9 @@ def _run(comm: MPI.Comm, arguments: argparse.Namespace) -> None:
         if report is not None:
             report.add(result)
     print(f"Stopped by {result.reason}.", flush=True)
+    if result.bounds is not None:
+        ends = outwards(result.bounds.lower, result.bounds.upper)
+        print("The error in the energy norm lies between {} and {}.".format(*ends), flush=True)
     if report is not None:
         report.finish(result)
         print(f"The history, the plots and the ParaView files are in {arguments.out}")

@@ -31,7 +31,7 @@ from support import (
 import dolfinx_qoest as qo
 from dolfinx_qoest.bounds import certify, fluxes, moments
 from dolfinx_qoest.bounds.certificate import bound_error
-from dolfinx_qoest.bounds.rounding import outwards
+from dolfinx_qoest.bounds.intervals import outwards
 from dolfinx_qoest.examples import EXAMPLES
 from dolfinx_qoest.examples.example import laplace
 from dolfinx_qoest.loads import Load

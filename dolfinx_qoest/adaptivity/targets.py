@@ -1,0 +1,199 @@
+"""What a run aims at: a small estimate, a small guaranteed error, or a narrow interval."""
+
+import math
+from dataclasses import dataclass, replace
+
+import dolfinx
+
+from ..bounds import Bounds, Enclosure
+from ..bounds.certificate import bound_error, check_certifiable
+from ..bounds.enclosure import enclose_goal
+from ..bounds.goals import Goal
+from ..estimators import Estimate
+from ..mesh.transfer import Transfer
+from ..problems import Problem
+from ..solution import Solution
+from ..support.errors import QoestError
+from ..support.parallel import total
+from .history import BRACKET, INTERVAL, History, Level
+
+# Below this fraction of the solution's norm, indicators are the linear solver's noise.
+NOISE = 1e-11
+# These three decide which levels are certified, never whether a bound holds.
+GROWTH = 8  # of the cells, after which the estimate is compared with the bounds again
+TRUSTED = 0.8, 3.5  # estimate / upper. Outside of this range, the bounds mark the cells
+HOPE = 1.1  # a level is tried if its forecast is at most this many tolerances
+# A goal counts as 0 if its interval holds 0, and its contributions cancel to this fraction.
+CANCELLED = 1e-4
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """How a level stands.
+
+    Attributes:
+        size: The figure that the tolerance limits; infinite if it is not known.
+        scale: What `rtol` multiplies.
+        noise: The size that rounding alone may cause.
+        indicators: What to mark by.
+    """
+
+    size: float
+    scale: float
+    noise: float
+    indicators: Estimate | dolfinx.fem.Function
+    bounds: Bounds | None = None
+    enclosure: Enclosure | None = None
+
+    def figures(self) -> dict[str, float]:
+        """Return the ends of the intervals that were found, by their names in a `Level`."""
+        found: dict[str, float] = {}
+        for names, interval in ((BRACKET, self.bounds), (INTERVAL, self.enclosure)):
+            if interval is not None:
+                found.update(zip(names, (interval.lower, interval.upper), strict=True))
+        return found
+
+
+def _norm(solution: Solution) -> float:
+    discrete = solution.discrete
+    squares = discrete.energy.squared_norms(discrete.space.basis, solution.values)
+    return math.sqrt(total(discrete.grid.comm, squares))
+
+
+def _noise(solution: Solution) -> float:
+    return max(3 * solution.report.rounding, NOISE * solution.report.norm)
+
+
+@dataclass(kw_only=True)
+class Target:
+    """The estimate is to be at most `tol`, or `rtol` times the solution's norm. Collective."""
+
+    tol: float | None
+    rtol: float | None
+
+    def allowed(self, scale: float) -> float:
+        """Return the larger of the tolerances that are given. Without any, nothing is allowed."""
+        relative = -math.inf if self.rtol is None else self.rtol * max(scale, 0)
+        return max(self.tol or -math.inf, relative)
+
+    def is_met(self, verdict: Verdict) -> bool:
+        return verdict.size <= self.allowed(verdict.scale)
+
+    def prepare(self, problem: Problem) -> Problem:
+        """Refuse a first problem that does not fit, and survey the target's own data."""
+        return problem
+
+    def transfer(self, transfer: Transfer) -> None:
+        """Follow a refinement."""
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The figures that the target adds to a `Level`."""
+        return ()
+
+    def judge(self, solution: Solution, estimate: Estimate, before: History) -> Verdict:
+        scale = math.nan if self.rtol is None else _norm(solution)
+        return Verdict(estimate.total, scale, _noise(solution), estimate)
+
+    def conclude(self, solution: Solution, verdict: Verdict) -> Verdict:
+        """Add what only the last level is worth."""
+        return verdict
+
+    def passes(self, level: Level, scale: float, before: History) -> bool:
+        """Tell by its stored figures alone that the run has nothing to do on a level."""
+        return level.estimate > self.allowed(scale)
+
+
+def _is_trusted(estimate: float, upper: float) -> bool:
+    return TRUSTED[0] * upper <= estimate <= TRUSTED[1] * upper
+
+
+class CertifiedTarget(Target):
+    """The same for the upper bound. Between certified levels, the estimate forecasts it."""
+
+    def prepare(self, problem: Problem) -> Problem:
+        check_certifiable(problem)
+        return problem
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return BRACKET
+
+    def _is_due(self, cells: int, estimate: float, norm: float, before: History) -> bool:
+        known = [(level, level.upper) for level in before if level.upper and level.upper > 0]
+        if not known or (self.tol is None and self.rtol is None):
+            return True
+        last, upper = known[-1]
+        if cells >= GROWTH * last.cells or not _is_trusted(last.estimate, upper):
+            return True
+        return estimate * upper / last.estimate <= HOPE * self.allowed(norm)
+
+    def _with_bounds(self, solution: Solution, verdict: Verdict, bounds: Bounds) -> Verdict:
+        size, noise = bounds.upper + bounds.geometry, max(verdict.noise, 3 * bounds.noise)
+        # The exact solution's norm is at least this, so `rtol` holds for that one too.
+        scale = math.nan if self.rtol is None else _norm(solution) - size
+        return replace(verdict, size=size, scale=scale, noise=noise, bounds=bounds)
+
+    def judge(self, solution: Solution, estimate: Estimate, before: History) -> Verdict:
+        verdict, cells = super().judge(solution, estimate, before), estimate.grid.global_size
+        quiet = verdict.size <= verdict.noise
+        if not (quiet or self._is_due(cells, estimate.total, verdict.scale, before)):
+            return replace(verdict, size=math.inf)
+        bounds = bound_error(solution, solution.problem, thorough=False)
+        if not _is_trusted(estimate.total, bounds.upper) or bounds.geometry:
+            verdict = replace(verdict, indicators=bounds.with_geometry())
+        return self._with_bounds(solution, verdict, bounds)
+
+    def conclude(self, solution: Solution, verdict: Verdict) -> Verdict:
+        if verdict.bounds is not None and verdict.bounds.is_narrow:
+            return verdict
+        bounds = bound_error(solution, solution.problem, thorough=True)
+        return self._with_bounds(solution, verdict, bounds)
+
+    def passes(self, level: Level, scale: float, before: History) -> bool:
+        if level.upper is None or math.isnan(level.upper):
+            return not self._is_due(level.cells, level.estimate, scale, before)
+        return level.upper > self.allowed(scale)
+
+
+@dataclass(kw_only=True)
+class GoalTarget(Target):
+    """Half the width of a goal's interval is to be at most `tol`, or `rtol` times its value.
+
+    Attributes:
+        certified: Whether the last level gets bounds on its error too.
+    """
+
+    goal: Goal
+    certified: bool
+
+    def prepare(self, problem: Problem) -> Problem:
+        check_certifiable(problem)
+        return self.goal.surveyed(problem)
+
+    def transfer(self, transfer: Transfer) -> None:
+        self.goal = self.goal.transfer(transfer)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return BRACKET + INTERVAL if self.certified else INTERVAL
+
+    def judge(self, solution: Solution, estimate: Estimate, before: History) -> Verdict:
+        found = enclose_goal(solution, solution.problem, self.goal)
+        size, noise = found.radius + found.geometry, 3 * found.noise
+        vanishes = abs(found.value) <= size <= max(CANCELLED * found.gross, noise)
+        if vanishes and size and self.rtol is not None and self.tol is None:
+            raise QoestError(
+                f"The goal seems to be 0, and then no interval can meet rtol: it lies in {found}, "
+                f"while its contributions have the size {found.gross:.1e}. Give a tol as well."
+            )
+        return Verdict(size, abs(found.value) - size, noise, found.with_geometry(), None, found)
+
+    def conclude(self, solution: Solution, verdict: Verdict) -> Verdict:
+        if not self.certified:
+            return verdict
+        return replace(verdict, bounds=bound_error(solution, solution.problem, thorough=True))
+
+    def passes(self, level: Level, scale: float, before: History) -> bool:
+        assert level.goal_lower is not None and level.goal_upper is not None
+        return (level.goal_upper - level.goal_lower) / 2 > self.allowed(scale)
