@@ -29,7 +29,8 @@ def test_two_jobs_share_an_empty_cache(tmp_path):
     script = (
         "import dolfinx_qoest as qo, dolfinx, ufl; from mpi4py import MPI;"
         "mesh = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 8, 8);"
-        "problem = qo.Poisson(mesh, qo.FormLoad(lambda v: v * ufl.dx));"
+        "dx = ufl.dx(metadata={'quadrature_rule': 'Gauss-Jacobi'});"  # which needs FFCx
+        "problem = qo.Poisson(mesh, qo.FormLoad(lambda v: v * dx));"
         "print(qo.solve(problem, qo.InteriorPenalty(2)).evaluate([(0.5, 0.5)])[0])"
     )
     variables = environment(XDG_CACHE_HOME=str(tmp_path))

@@ -26,8 +26,9 @@ from .subdivision import divisible
 
 # Every ball of this share of the domain's width holds a sample, by dimension.
 RESOLUTION = {2: 1 / 500, 3: 1 / 50}
-# So it does if the rule of this degree is used on simplices of this many times that size.
-DEGREE, SPAN = 6, {2: 4.0, 3: 3.4}
+# So it does if the rule of this degree is used on simplices of this many times that size: no point
+# of a regular one is further than 0.171 of its diameter from a sample, or 0.199 in 3D.
+DEGREE, SPAN = 6, {2: 2.9, 3: 2.5}
 PARTS = 4  # the finest pieces are cut into this many parts along each edge
 AGREEMENT = 1e-3  # of a rule with the lattice on a piece as wide as the domain; it falls like h^2
 MOST_FEATURES = 2000  # of the finest size. Data with more are rough all over, and that shows

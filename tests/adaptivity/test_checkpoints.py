@@ -9,6 +9,7 @@ import time
 import dolfinx
 import numpy as np
 import pytest
+import released_runs
 from support import (
     COMM,
     CR,
@@ -69,8 +70,38 @@ def test_checkpoint_of_format_version_1_still_opens(shared_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("name", ["flux", "form", "peak"])
+def test_released_checkpoint_resumes_although_its_figures_are_corrected(name, shared_path):
+    if COMM.rank == 0:
+        shutil.copytree(released_runs.FOLDER / name, shared_path, dirs_exist_ok=True)
+    stored = json.loads((released_runs.FOLDER / name / "checkpoint.json").read_text())["levels"]
+    stored = [level["figures"] for level in stored]
+    with pytest.raises(qo.QoestError, match="different problem"):
+        released_runs.run(name, 1.5, checkpoint=shared_path)
+    history = released_runs.run(name, max_steps=3, checkpoint=shared_path).history
+    assert [(level.cells, level.seconds) for level in history[:3]] == [
+        (level["cells"], level["seconds"]) for level in stored
+    ]
+    assert history[0].estimate == pytest.approx(released_runs.run(name, max_steps=0).estimate.total)
+    assert history[0].estimate != pytest.approx(stored[0]["estimate"], rel=1e-5)
+    again = released_runs.run(name, max_steps=3, checkpoint=shared_path).history
+    assert again[-1].estimate == pytest.approx(history[-1].estimate)
+
+
+@pytest.mark.mpi
+def test_errors_are_filled_in_when_an_exact_solution_comes_later(shared_path):
+    qo.adapt(problem(), CR, max_steps=2, checkpoint=shared_path)
+    resumed, unbroken = (
+        qo.adapt(problem(), CR, max_steps=2, exact=0, checkpoint=folder).history.column("error")
+        for folder in (shared_path, None)
+    )
+    assert resumed == pytest.approx(unbroken)
+
+
+@pytest.mark.mpi
 def test_errors_against_two_exact_solutions_do_not_mix(shared_path):
     qo.adapt(problem(), CR, max_steps=1, exact=0, checkpoint=shared_path)
+    qo.adapt(problem(), CR, max_steps=2, checkpoint=shared_path)
     with pytest.raises(qo.QoestError, match="different exact solution"):
         qo.adapt(problem(), CR, max_steps=2, exact=lambda x: x[0], checkpoint=shared_path)
 

@@ -8,7 +8,12 @@ import pytest
 import scipy.linalg
 import ufl
 from support import (
+    BOTTOM,
     C0IP,
+    LEFT,
+    RIGHT,
+    TOP,
+    side_tags,
     CASES,
     COMM,
     CR,
@@ -131,6 +136,17 @@ def test_classical_estimator_agrees_with_its_ufl_formula():
     assert full.nonconformity**2 == pytest.approx(jumps, 1e-10)
 
 
+def test_classical_estimator_counts_the_defect_in_neumann_data():
+    mesh = box(2)
+    problem = qo.Poisson(mesh, 0, neumann=3.0, dirichlet={LEFT: 0}, facet_tags=(tags := side_tags(mesh)))
+    solution = qo.solve(problem, CR)
+    edge, n, slope = ufl.FacetArea(mesh), ufl.FacetNormal(mesh), ufl.grad(solution.u)
+    inner = ufl.avg(edge) * ufl.jump(slope, n) ** 2 * ufl.dS
+    outer = edge * (3 - ufl.dot(slope, n)) ** 2 * ufl.ds((RIGHT, BOTTOM, TOP), subdomain_data=tags)
+    found = qo.estimate(solution, qo.Estimator("classical")).residual
+    assert found**2 == pytest.approx(integrate(inner + outer), 1e-10)
+
+
 def test_morley_jumps_agree_with_their_ufl_formula():
     solution, _ = polynomial_solution(2, MORLEY)
     slope, edge = ufl.grad(solution.u), ufl.FacetArea(solution.problem.mesh)
@@ -166,14 +182,43 @@ def test_variants_scale_like_the_error_and_ignore_the_partition(dim, method):
             assert getattr(second, part) == pytest.approx(expected, rel=1e-8, abs=0), estimator
 
 
+def rippled_solution(method):
+    """Return the solution for a ripple that is finer than the mesh, and its error."""
+    mesh, order = box(2), method.solves.order
+    x, y = ufl.SpatialCoordinate(mesh)
+    exact = ufl.sin(15 * x) * ufl.sin(20 * y) * (x * (1 - x) * y * (1 - y)) ** order
+    load = qo.FluxLoad(ufl.grad(exact)) if order == 1 else qo.MomentLoad(ufl.grad(ufl.grad(exact)))
+    solution = qo.solve(method.solves(mesh, load), method)
+    return solution, solution.energy_error(exact)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [CR, qo.CrouzeixRaviart(3), SIP, MORLEY, C0IP], ids=name_of)
 def test_strict_variants_follow_the_error(method):
     problem, exact = EXAMPLES["smooth" if method.solves is qo.Poisson else "plate-smooth"](COMM)
     steps = list(qo.adaptive_steps(problem, method, marking="uniform", max_steps=4, exact=exact))
+    rippled, error = rippled_solution(method)
     for estimator in variants(method):
+        if estimator.oscillation in ("classical", "none") or "classical" in str(estimator.residual):
+            continue
         ratios = [qo.estimate(s.solution, estimator).total / s.history[-1].error for s in steps[2:]]
-        if "classical" not in (estimator.residual or ""):
-            assert 1 < min(ratios) <= max(ratios) < 3, estimator
+        assert 1 < min(ratios) <= max(ratios) < 3, estimator
+        found = qo.estimate(rippled, estimator)
+        assert 0.9 < found.total / error < 3, estimator
+        assert found.weights[2] * found.oscillation > 0.1 * error, estimator
+
+
+@pytest.mark.parametrize("method", [CR, SIP, MORLEY], ids=name_of)
+def test_estimate_needs_its_oscillation(method):
+    """A fast ripple that vanishes on all faces escapes the other two parts."""
+    mesh, order = box(2, 1, distortion=0), method.solves.order
+    x, y = ufl.SpatialCoordinate(mesh)
+    exact = ufl.sin(40 * x) * (x * (1 - x) * y * (1 - y) * (x - y)) ** order
+    load = qo.FluxLoad(ufl.grad(exact)) if order == 1 else qo.MomentLoad(ufl.grad(ufl.grad(exact)))
+    solution = qo.solve(method.solves(mesh, load), method)
+    error = solution.energy_error(exact)
+    assert qo.estimate(solution).total == pytest.approx(error, rel=0.05)
+    assert qo.estimate(solution, qo.Estimator(oscillation="none")).total < 0.2 * error
 
 
 @pytest.mark.parametrize("method", [MORLEY, C0IP], ids=name_of)
