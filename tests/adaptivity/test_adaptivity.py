@@ -174,10 +174,7 @@ def test_form_is_compiled_once_for_all_levels(monkeypatch):
         return compiled
 
     monkeypatch.setattr(dolfinx.jit, "ffcx_jit", recording)
-    counts = [
-        len(names)
-        for _ in qo.adaptive_steps(
-            qo.Poisson(box(2), qo.FormLoad(lambda v: v * ufl.dx)), CR, max_steps=3
-        )
-    ]
+    dx = ufl.dx(metadata={"quadrature_rule": "Gauss-Jacobi"})  # which needs FFCx
+    problem = qo.Poisson(box(2), qo.FormLoad(lambda v: v * dx))
+    counts = [len(names) for _ in qo.adaptive_steps(problem, CR, max_steps=3)]
     assert counts[0] == counts[-1] > 0

@@ -1,4 +1,4 @@
-"""Data that one Gauss rule misses: bells, layers, fronts and singularities, against closed forms."""
+"""Data that one Gauss rule misses: bells, layers, fronts and poles, against closed forms."""
 
 from mpi4py import MPI
 

@@ -10,21 +10,21 @@ import ufl
 from support import (
     BOTTOM,
     C0IP,
-    LEFT,
-    RIGHT,
-    TOP,
-    side_tags,
     CASES,
     COMM,
     CR,
+    LEFT,
     MORLEY,
     PLATE_CASES,
+    RIGHT,
     SIP,
+    TOP,
     box,
     integrate,
     largest,
     name_of,
     rough_load,
+    side_tags,
     summed,
 )
 
@@ -138,7 +138,8 @@ def test_classical_estimator_agrees_with_its_ufl_formula():
 
 def test_classical_estimator_counts_the_defect_in_neumann_data():
     mesh = box(2)
-    problem = qo.Poisson(mesh, 0, neumann=3.0, dirichlet={LEFT: 0}, facet_tags=(tags := side_tags(mesh)))
+    tags = side_tags(mesh)
+    problem = qo.Poisson(mesh, 0, neumann=3.0, dirichlet={LEFT: 0}, facet_tags=tags)
     solution = qo.solve(problem, CR)
     edge, n, slope = ufl.FacetArea(mesh), ufl.FacetNormal(mesh), ufl.grad(solution.u)
     inner = ufl.avg(edge) * ufl.jump(slope, n) ** 2 * ufl.dS

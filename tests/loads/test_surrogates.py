@@ -1,4 +1,4 @@
-"""The loads' bounds on their oscillation: true, not wasteful, and the same however a load is put."""
+"""The loads' bounds on their oscillation: true, sharp, and the same however a load is put."""
 
 import numpy as np
 import pytest
