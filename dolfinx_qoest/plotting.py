@@ -17,7 +17,10 @@ from .adaptivity import History
 from .bounds.intervals import outwards
 from .cutting.pieces import Pieces
 from .cutting.sheets import Sheet, cut
+from .elements.basis import Basis, lagrange
 from .estimators import Estimate
+from .forms.fields import Field
+from .mesh.functions import degree_of, nodal_values
 from .mesh.grid import Grid
 from .problems import Problem
 from .solution import Solution
@@ -72,16 +75,31 @@ def _draw(
     return ax
 
 
-def plot_solution(solution: Solution, ax: Axes | None = None) -> Axes | None:
-    """Draw a solution, with its jumps."""
-    check_type("The solution", solution, Solution, "a Solution")
-    grid, basis = solution.problem.grid, solution.discrete.space.basis
+def _cellwise(function: Any) -> tuple[Grid, Basis, Array]:
+    """Return a function's coefficients in a basis: `(cell, ..., function)`."""
+    if isinstance(function, Solution):
+        return function.problem.grid, function.discrete.space.basis, function.values
+    if isinstance(function, Field):
+        return function.grid, function.basis, function.coefficients
+    check_type("The solution", function, dolfinx.fem.Function, "a Solution or a function")
+    grid, degree = Grid(function.function_space.mesh), degree_of(function.function_space)
+    values = nodal_values(grid, function, np.arange(grid.size)).swapaxes(1, 2)
+    return grid, lagrange(grid.dim, degree), values if function.ufl_shape else values[:, 0]
+
+
+def plot_solution(
+    solution: Solution | Field | dolfinx.fem.Function, ax: Axes | None = None
+) -> Axes | None:
+    """Draw a solution or any other function, with its jumps; of a vector, the length."""
+    grid, basis, coefficients = _cellwise(solution)
     pieces, cells = _triangles(grid), grid.global_size
     while cells < 5000:
         corners = (_QUARTERS @ pieces.corners[:, None]).reshape(-1, 3, grid.dim + 1)
         pieces, cells = pieces[np.repeat(np.arange(len(pieces)), 4)], 4 * cells
         pieces.corners[:] = corners
-    values = np.einsum("ckn,cn->ck", basis.values(pieces.corners), solution.values[pieces.cells])
+    values = np.einsum("ckn,c...n->ck...", basis.values(pieces.corners), coefficients[pieces.cells])
+    if values.ndim > 2:
+        values = np.sqrt(np.sum(values**2, axis=tuple(range(2, values.ndim))))
     return _draw(grid, pieces, values, ax, "solution", rasterized=True)
 
 

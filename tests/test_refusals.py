@@ -101,8 +101,6 @@ REFUSALS = {
     "Plate needs a 2D mesh": lambda: solved(method=MORLEY, dim=3),
     "does not solve a Poisson": lambda: qo.solve(qo.Poisson(box(2), 1), MORLEY),
     "an instance such as": lambda: qo.solve(qo.Poisson(box(2), 1), qo.CrouzeixRaviart),
-    "even degree": lambda: qo.CrouzeixRaviart(2),
-    "On tetrahedra": lambda: solved(method=qo.CrouzeixRaviart(3), dim=3),
     "from 1 to 10, not 100": lambda: qo.InteriorPenalty(100),
     "from 1 to 6, not 7": lambda: solved(method=qo.Lagrange(7), dim=3),
     "penalty must be": lambda: qo.C0InteriorPenalty(-1),

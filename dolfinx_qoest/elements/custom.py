@@ -12,7 +12,7 @@ from .basis import Basis, lagrange_nodes
 from .simplex import CELL_TYPES, entity_vertices, facet_corners, gauss_rule, polynomial_count
 
 
-def _point_element(dim: int, degree: int, span: Array, nodes: dict[int, Array], **more: Any) -> Any:
+def point_element(dim: int, degree: int, span: Array, nodes: dict[int, Array], **more: Any) -> Any:
     """Make a scalar element from its span and, by entity dimension, its evaluation points."""
     points, matrices = [], []
     for entity_dim in range(dim + 1):
@@ -28,9 +28,8 @@ def _point_element(dim: int, degree: int, span: Array, nodes: dict[int, Array], 
         matrices,
         interpolation_nderivs=0,
         map_type=basix.MapType.identity,
-        sobolev_space=basix.SobolevSpace.L2,
         embedded_superdegree=degree,
-        **more,
+        **{"sobolev_space": basix.SobolevSpace.L2} | more,
     )
 
 
@@ -40,7 +39,7 @@ def crouzeix_raviart_element(dim: int, degree: int) -> Any:
     if degree == 1:
         return basix.ufl.element("CR", CELL_TYPES[dim], 1)
     nodes = lagrange_nodes(2, degree)
-    return _point_element(
+    return point_element(
         2,
         degree,
         np.eye(len(nodes)),
@@ -68,7 +67,7 @@ def spanning_element(basis: Basis) -> Any:
     candidates = lagrange_nodes(dim, degree)
     values = Basis(dim, degree, span.T[None]).values(candidates)
     chosen = np.sort(qr(values.T, mode="r", pivoting=True)[1][: len(span)])
-    return _point_element(
+    return point_element(
         dim,
         degree,
         span,

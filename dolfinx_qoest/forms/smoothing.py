@@ -1,145 +1,191 @@
-"""The smoother for scripts that keep their own space, matrix and solver."""
+"""The smoother for scripts that keep their own space, forms and solver."""
 
-from typing import Any
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
+import basix.ufl
 import dolfinx
-import dolfinx.fem.petsc
 import numpy as np
-import numpy.typing as npt
+import ufl
 from petsc4py import PETSc
 
-from ..cutting.locating import locate
-from ..cutting.quadrature import piece_quadratures
-from ..elements.basis import Basis, lagrange_nodes
-from ..linalg.operators import scaling
-from ..loads import as_load
-from ..mesh.functions import as_function, degree_of, nodal_values, space_of, to_element_moments
-from ..mesh.grid import Grid
-from ..mesh.shapes import as_points
-from ..methods import Discretization, Method, method_for
+from ..elements.basis import Basis
+from ..elements.conforming import cell_polynomials, hct_element, lagrange_with_bubbles
+from ..linalg.operators import Operator, cellwise, scaling
+from ..methods import Discretization, Method, Morley, method_for
 from ..methods.method import check_pair
 from ..problems import Problem
-from ..support.arrays import Array, sum_by
-from ..support.errors import QoestError, check_integer, check_type
-from ..support.parallel import Halo, anywhere, combined
+from ..support.errors import QoestError, check_type
+from .dofs import Component, reading, scalar_elements, scalar_subspaces, space_on, zero_vector
+from .fields import SmoothFunction
+from .links import Link, same_space, tied_image
+from .membership import check_space, chosen_components, discrete_components
+from .membership import discrete_function as discrete_function
+from .plate_spaces import PlateFunction, PlateSpace
+from .vector_loads import load_components
 
-
-class SmoothFunction:
-    """A conforming function: continuous for Poisson's problem, and C1 for plates."""
-
-    def __init__(self, grid: Grid, basis: Basis, coefficients: Array) -> None:
-        self.grid, self.basis, self.coefficients = grid, basis, coefficients
-
-    def evaluate(self, points: npt.ArrayLike, derivative: int = 0) -> Array:
-        """Return values, gradients or Hessians on all ranks. Collective.
-
-        Args:
-            points: One point in each row, the same on all ranks.
-            derivative: 0, 1 or 2. Where it jumps, the result is the mean over the cells.
-        """
-        grid, order = self.grid, check_integer("derivative", derivative, 0, 2)
-        targets = as_points("The points", points)
-        result = np.zeros((len(targets), grid.dim**order))
-        pieces = locate(grid, targets, "Evaluate inside the domain only.")
-        for at in piece_quadratures(grid, pieces, 0):
-            assert at.pieces is not None
-            values = at.evaluate(self.basis, self.coefficients[at.cells], order)[:, 0]
-            np.add.at(result, at.pieces.sources, values * at.weights)
-        return combined(grid.comm, result).reshape(len(targets), *[grid.dim] * order)
-
-    def to_function(self) -> dolfinx.fem.Function:
-        """Return it in a continuous Lagrange space; for a plate, its interpolant. Collective."""
-        grid, degree = self.grid, self.basis.degree
-        values = self.coefficients @ self.basis.values(lagrange_nodes(grid.dim, degree)).T
-        return as_function(grid, space_of(grid, degree, family="P"), values, "smoothed")
-
-
-def discrete_function(discrete: Discretization, function: dolfinx.fem.Function) -> Array:
-    """Return a DOLFINx function's cellwise coefficients, if it is in a method's space."""
-    check_type("The function", function, dolfinx.fem.Function, "a dolfinx.fem.Function")
-    grid, space, degree = discrete.grid, discrete.space, discrete.degree
-    grid.check_own(function.function_space.mesh, "The function")
-    if function.ufl_shape or function.dtype != np.float64:
-        raise QoestError("The function must be a real scalar in double precision.")
-    if degree_of(function.function_space) != degree:
-        raise QoestError(f"The method needs a function of degree {degree}. Interpolate it.")
-    function.x.scatter_forward()
-    values = nodal_values(grid, function, np.arange(grid.size))[..., 0]
-    if anywhere(grid.comm, ~np.isfinite(values)):
-        raise QoestError("The function has NaN or infinite values. Check the solve that made it.")
-    dofs = space.from_basis(values)
-    mismatch = np.abs(space.share(dofs) / space.share(np.ones_like(dofs)) - dofs)
-    if anywhere(grid.comm, mismatch > 1e-8 * max(grid.comm.allgather(np.abs(dofs).max(initial=0)))):
-        raise QoestError(
-            "The function is not in the method's space: its dofs differ between neighbours. "
-            "Choose the method that fits it. InteriorPenalty takes any piecewise polynomial."
-        )
-    return values
+AnySpace: TypeAlias = "dolfinx.fem.FunctionSpace | PlateSpace"
 
 
 class Smoother:
-    """The operator `E` on a DOLFINx space. It is applied cell by cell, and never assembled."""
+    """The operator `E` on a space of yours, component by component. All is collective.
 
-    def __init__(self, space: dolfinx.fem.FunctionSpace, discrete: Discretization) -> None:
-        self._space, self._discrete = space, discrete
+    `E` is linear. It maps into the conforming functions that vanish where the problem holds the
+    solution, and ignores the dofs that lie there.
+    """
 
-    def __call__(self, function: dolfinx.fem.Function) -> SmoothFunction:
-        """Return `E function`. Collective.
+    def __init__(self, space: AnySpace, discrete: Discretization) -> None:
+        self._source, self._discrete, self._grid = space, discrete, discrete.grid
+        self._links: list[tuple[AnySpace, Link]] = []
+        self._targets: dict[Any, dolfinx.fem.FunctionSpace] = {}
+        tests, own = discrete.tests, discrete.space
+        self._element = (
+            hct_element()
+            if tests.basis.split
+            else lagrange_with_bubbles(own.grid.dim, tests.degree)
+        )
+        if isinstance(space, PlateSpace) and space.family == "HCT":
+            own = tests.nodal
+        free = own.to_basis @ scaling(~own.fixed) @ own.from_basis
+        if own.basis.split:
+            self._smoothing = self._testing = self._averaging = free
+        else:
+            self._smoothing = discrete.smoother @ free
+            self._testing = self._smoothing if discrete.smoothing else discrete.inclusion @ free
+            self._averaging = tests.nodal.to_basis @ tests.mean @ cellwise(tests.nodal_dofs) @ free
 
-        `E` is linear, and meant for functions with zero boundary values. With Dirichlet data,
-        use `Solution.from_function(...).smoothed()`.
+    @property
+    def space(self) -> dolfinx.fem.FunctionSpace:
+        """The DOLFINx space that holds the smoothed functions, on a custom Basix element."""
+        return self._target(self._element, self._source.value_shape)
+
+    def matrix(self) -> PETSc.Mat:
+        """Return `E`, from the dofs of your space to those of `space`. It is yours to destroy."""
+        return self._whole(self._smoothing, self._discrete.tests.basis)
+
+    def averaging(self) -> PETSc.Mat:
+        """Return the same for the averaging `A`, the first step of `E = A + B (id - A)`."""
+        return self._whole(self._averaging, self._discrete.tests.nodal.basis)
+
+    def __call__(self, function: Any) -> Any:
+        """Return `E function`.
+
+        Of a test or trial function, or of parts that `ufl.split` or an index picks from any
+        function, it is a UFL expression for `assemble`. Of a finite element function, it is a
+        `SmoothFunction`. With Dirichlet data, use `Solution.from_function(...).smoothed()`.
         """
-        discrete = self._discrete
-        smoothed = discrete.smoother(discrete_function(discrete, function))
-        return SmoothFunction(discrete.grid, discrete.tests.basis, smoothed)
+        check_type("The function", function, ufl.core.expr.Expr, "a UFL or a DOLFINx function")
+        if not isinstance(function, dolfinx.fem.Function | PlateFunction):
+            whole, chosen = chosen_components(function)
+            self._check_fit(whole.ufl_function_space(), chosen)
+            return self._link(whole.ufl_function_space(), chosen, function.ufl_shape) * function
+        space, shape = function.function_space, function.ufl_shape
+        if isinstance(space, PlateSpace) or isinstance(self._source, PlateSpace):
+            self._check_fit(space, (0,))
+            values = function.coefficients
+        else:
+            values = discrete_components(self._discrete, function)
+        smoothed = np.empty((*values.shape[:-1], self._discrete.tests.basis.size))
+        for index in np.ndindex(shape):
+            smoothed[:, *index] = self._smoothing(values[:, *index])
+
+        def in_forms() -> Any:
+            link = self._link(space, tuple(range(math.prod(shape))), shape)
+            return link * function if isinstance(space, PlateSpace) else tied_image(link, function)
+
+        return SmoothFunction(self._grid, self._discrete.tests.basis, smoothed, in_forms)
 
     def transpose(self, load: Any) -> PETSc.Vec:
-        """Return the vector of `<load, E v>` over the space's basis functions `v`. Collective."""
-        discrete, space, load = self._discrete, self._space, as_load(load)
-        grid, own = discrete.grid, discrete.space
-        load.check(discrete.problem.domain, discrete.problem.order)
-        moments = load.integrate(discrete.energy, discrete.tests.basis, discrete.degree).moments
-        smoother = discrete.smoother if discrete.smoothing else discrete.tests.inclusion
-        moments = (smoother @ own.to_basis @ scaling(~own.fixed) @ own.from_basis).transpose(
-            moments
-        )
-        halo = Halo.of(grid.comm, space.dofmap.index_map)
-        dofs = space.dofmap.list[: grid.size]
-        entries = halo.combine(sum_by(dofs, to_element_moments(grid, space, moments), halo.size))
-        vector = dolfinx.fem.petsc.create_vector(space)
-        with vector.localForm() as local:
-            local.array_w[:] = 0
-        vector.array_w[:] = entries[: halo.owned]
+        """Return the vector of `<load, E v>` over the space's basis functions `v`.
+
+        A problem stands for its load and its data on the Neumann and Robin boundary.
+        """
+        discrete, energy, source = self._discrete, self._discrete.energy, self._source
+        ambient = isinstance(load, Problem) and bool(energy.films)
+        loads = load_components(load, source.value_shape, discrete.problem)
+        starts, vector = self._readings(source, range(len(loads))), zero_vector(source)
+        for part, (dofs, read) in zip(loads, starts.values(), strict=True):
+            moments = part.integrate(energy, discrete.tests.basis, discrete.degree).moments
+            moments = self._testing.transpose(moments)
+            if ambient:
+                moments = moments + energy.ambient(discrete.space.basis)
+            vector.setValues(dofs.indices, read.transpose(moments), addv=True)
+        vector.assemble()
         return vector
+
+    def _check_fit(self, space: Any, chosen: Sequence[int]) -> None:
+        """Refuse components that are not like those of the smoother's own space."""
+        if isinstance(space, dolfinx.fem.FunctionSpace | PlateSpace):
+            self._grid.check_own(space.mesh, "The function")
+            elements = scalar_elements(space.ufl_element())
+            own = scalar_elements(self._source.ufl_element())[0]
+            alike = isinstance(space, PlateSpace) == isinstance(self._source, PlateSpace)
+            if alike and all(elements[index] == own for index in chosen):
+                return
+        raise QoestError(
+            "The function is not from the space that E was made for. Make a smoother for its space."
+        )
+
+    def _target(self, element: Any, shape: Sequence[int]) -> dolfinx.fem.FunctionSpace:
+        element = basix.ufl.blocked_element(element, tuple(shape)) if shape else element
+        if element not in self._targets:
+            self._targets[element] = space_on(self._grid, element)
+        return self._targets[element]
+
+    def _readings(self, space: Any, chosen: Sequence[int]) -> dict[int, Component]:
+        if isinstance(space, PlateSpace):
+            return {0: space.component}
+        parts = scalar_subspaces(space)
+        return {index: reading(self._grid, parts[index]) for index in chosen}
+
+    def _whole(self, operator: Operator, basis: Basis) -> PETSc.Mat:
+        starts = self._readings(self._source, range(math.prod(self._source.value_shape)))
+        return Link(self._grid, starts, operator, basis, self.space).new_matrix()
+
+    def _link(self, space: AnySpace, chosen: tuple[int, ...], shape: tuple[int, ...]) -> Link:
+        """Return `E` on some components of a space, for forms."""
+        for source, link in self._links:
+            if same_space(source, space) and (link.chosen, link.target.value_shape) == (
+                chosen,
+                shape,
+            ):
+                return link
+        discrete, classical = self._discrete, self._testing is not self._smoothing
+        element = cell_polynomials(self._grid.dim, discrete.degree) if classical else self._element
+        starts, target = self._readings(space, chosen), self._target(element, shape)
+        link = Link(self._grid, starts, self._testing, discrete.tests.basis, target)
+        self._links.append((space, link))
+        return link
 
 
 def smoother(
-    V: dolfinx.fem.FunctionSpace, problem: Problem | None = None, *, method: Method | None = None
+    V: AnySpace, problem: Problem | None = None, *, method: Method | None = None
 ) -> Smoother:
     """Return the smoother of a space that you made. Collective.
 
     Args:
-        V: A Crouzeix-Raviart, discontinuous Lagrange or continuous Lagrange space.
+        V: A Crouzeix-Raviart, discontinuous Lagrange or continuous Lagrange space, of scalars or
+            vectors, also as a part of a mixed space; or a space from `functionspace`.
         problem: Gives boundary conditions, coefficient and tags. By default all of the boundary
-            is held at zero.
-        method: By default the one that fits `V`. Without a `problem`, continuous quadratics on
-            triangles stand for the C0 interior penalty method; pass `Lagrange(2)` otherwise.
+            is held at zero. `Poisson(mesh, 0, neumann=0)` holds none of it.
+        method: By default the one that fits `V`. Without a `problem`, scalar continuous quadratics
+            on triangles stand for the C0 interior penalty method; pass `Lagrange(2)` otherwise.
     """
-    check_type("V", V, dolfinx.fem.FunctionSpace, "a dolfinx.fem.FunctionSpace")
-    method = method or method_for(V, problem)
+    own = isinstance(V, PlateSpace)
+    if not own:
+        check_type("V", V, dolfinx.fem.FunctionSpace, "a dolfinx.fem.FunctionSpace")
+    method = method or (Morley() if own else method_for(V, problem))
     check_type("The method", method, Method, "an instance such as CrouzeixRaviart() or Morley()")
     if problem is None:
         problem = method.solves(V.mesh, 0.0)  # type: ignore[call-arg]
     check_pair(problem, method)
     problem.grid.check_own(V.mesh, "V")
-    if V.value_shape or degree_of(V) != method.degree or V.element.needs_dof_transformations:
-        raise QoestError(f"V must be a scalar space of degree {method.degree} to go with {method}.")
+    check_space(V, method)
     return Smoother(V, method.discretize(problem))
 
 
-def assemble_load(
-    V: dolfinx.fem.FunctionSpace, load: Any, *, method: Method | None = None
-) -> PETSc.Vec:
+def assemble_load(V: AnySpace, load: Any, *, method: Method | None = None) -> PETSc.Vec:
     """Return the quasi-optimal right-hand side for your own matrix and solver. Collective.
 
     The vector's owned entries are complete and its ghost entries are 0, so lifting and a reverse
@@ -147,9 +193,8 @@ def assemble_load(
 
     Args:
         V: As for `smoother`.
-        load: A load, or a problem, whose load, Neumann data and boundary parts are then used.
+        load: A load, with vector densities if `V` has vectors. Or a problem, whose load, boundary
+            parts, and Neumann and Robin data are then used.
         method: As for `smoother`.
     """
-    if isinstance(load, Problem):
-        return smoother(V, load, method=method).transpose(load.whole_load)
-    return smoother(V, method=method).transpose(load)
+    return smoother(V, load if isinstance(load, Problem) else None, method=method).transpose(load)

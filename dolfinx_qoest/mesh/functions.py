@@ -9,6 +9,7 @@ import dolfinx
 import numpy as np
 
 from ..elements.basis import lagrange, lagrange_nodes
+from ..elements.conforming import is_split
 from ..elements.simplex import barycentric
 from ..support.arrays import Array
 from ..support.errors import QoestError
@@ -21,9 +22,9 @@ def degree_of(space: dolfinx.fem.FunctionSpace) -> int:
     element: Any = space.ufl_element()
     if element.is_mixed:
         return max(degree_of(space.sub(k)) for k in range(space.num_sub_spaces))
-    if element.is_quadrature or element.polyset_type.name != "standard":
+    if element.is_quadrature or is_split(element) or element.polyset_type.name != "standard":
         raise QoestError(
-            "A function in a macro or quadrature space cannot serve as data. "
+            "A function in an HCT, macro or quadrature space cannot serve as data. "
             "Interpolate it into a (discontinuous) Lagrange space."
         )
     return int(element.embedded_superdegree)
@@ -50,7 +51,7 @@ def by_permutation(grid: Grid, cells: Array) -> Iterator[tuple[Array, Array]]:
             yield selected, row
 
 
-def _element_table(space: dolfinx.fem.FunctionSpace, degree: int, order: Array) -> Array:
+def element_table(space: dolfinx.fem.FunctionSpace, degree: int, order: Array) -> Array:
     """Tabulate a scalar element at the Lagrange nodes of a cell whose vertices `order` sorts."""
     nodes = lagrange_nodes(len(order) - 1, degree)[:, np.argsort(order)]
     return np.asarray(space.element.basix_element.tabulate(0, nodes[:, 1:].copy()))[0, :, :, 0]
@@ -81,7 +82,7 @@ def nodal_values(
     if is_plain(space):
         dofs = function.x.array[cell_dofs(space, cells)]
         for selected, order in by_permutation(grid, cells):
-            table = _element_table(space, degree, order)
+            table = element_table(space, degree, order)
             values[selected] = np.tensordot(dofs[selected], table, (1, 1)).transpose(0, 2, 1)
     elif len(cells):
         points = np.zeros((len(cells) * len(nodes), 3))
@@ -133,14 +134,6 @@ def as_function(
     return function
 
 
-def to_element_moments(grid: Grid, space: dolfinx.fem.FunctionSpace, moments: Array) -> Array:
-    """Turn cellwise moments on the Lagrange basis into those on a scalar space's own basis."""
-    result = np.empty((grid.size, space.dofmap.list.shape[1]))
-    for cells, order in by_permutation(grid, np.arange(grid.size)):
-        result[cells] = moments[cells] @ _element_table(space, degree_of(space), order)
-    return result
-
-
 def from_element_moments(
     grid: Grid, space: dolfinx.fem.FunctionSpace, moments: Array, values: Array
 ) -> Array:
@@ -150,6 +143,6 @@ def from_element_moments(
     """
     result = np.empty((grid.size, values.shape[1]))
     for cells, order in by_permutation(grid, np.arange(grid.size)):
-        table = _element_table(space, degree_of(space), order)
+        table = element_table(space, degree_of(space), order)
         result[cells] = moments[cells] @ np.linalg.lstsq(table, values)[0]
     return result

@@ -6,7 +6,7 @@ from typing import Any
 import dolfinx
 import numpy as np
 
-from ..elements.basis import lagrange, lagrange_nodes
+from ..elements.basis import Basis, lagrange, lagrange_nodes
 from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, batches
 from ..support.parallel import Fetch
@@ -84,6 +84,18 @@ class Transfer:
             set_values(self.new, target, *self._on_children(source))
         moved.x.scatter_forward()
         return moved
+
+    def sampled(self, basis: Basis, coefficients: Array, points: Array, order: int) -> Array:
+        """Return the derivatives of one order of a cellwise function on the old grid, at the same
+        barycentric points of each new cell: `(cell, point, derivative)`."""
+        dim = self.old.dim
+        values = np.empty((len(self._parents), len(points), dim**order))
+        for batch in batches(len(values), len(points) * basis.size):
+            parents = self._parents[batch]
+            table = basis.tabulate(points @ bisection_nodes(dim)[self._children[batch]], order)
+            reference = np.einsum("cqsn,cn->cqs", table, coefficients[parents])
+            values[batch] = reference @ self.old.chain_rule(parents, order)
+        return self._deliver(values)
 
     def _on_children(self, function: dolfinx.fem.Function) -> tuple[int, Array]:
         """Return a function's degree, and its nodal values on the new grid."""

@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass
 
+import basix.ufl
 import numpy as np
 
 from ..elements.basis import lagrange
@@ -11,8 +12,9 @@ from ..elements.simplex import polynomial_count
 from ..linalg.spaces import Space, fixed_on
 from ..problems import Poisson, Problem
 from ..problems.energy import Energy
-from ..support.errors import QoestError, check_choice
+from ..support.errors import check_choice
 from .bubble_space import BubbleSpace
+from .constraints import FaceConstraints
 from .discretization import Discretization
 from .method import Method, Weights, check_degree
 
@@ -21,8 +23,12 @@ from .method import Method, Weights, check_degree
 class CrouzeixRaviart(Method):
     """Piecewise polynomials whose jumps are orthogonal to those of one degree less.
 
+    Even degrees, and all above 1 on tetrahedra, have no local basis. They are solved for in the
+    discontinuous space, under constraints and always by factorization. `Solution.u` is then a
+    DG function, and `Solution.dofs` counts its dofs.
+
     Args:
-        degree: 1, or on triangles any odd number up to 9.
+        degree: From 1 to 10 on triangles, and to 6 on tetrahedra.
         smoothing: False gives the classical method, which is not quasi-optimal.
     """
 
@@ -35,38 +41,38 @@ class CrouzeixRaviart(Method):
     def __post_init__(self) -> None:
         check_degree(self.degree)
         check_choice("smoothing", self.smoothing, (True, False))
-        if self.degree % 2 == 0:
-            raise QoestError(
-                "Crouzeix-Raviart elements of even degree have no local basis: their edge moments "
-                "are linearly dependent. Use an odd degree, or InteriorPenalty."
-            )
+
+    def _has_local_basis(self, dim: int) -> bool:
+        """Tell whether a cell's face moments are linearly independent, and can be dofs."""
+        return self.degree == 1 or (dim == 2 and self.degree % 2 == 1)
 
     def weights(self, dim: int) -> Weights:
         if self.degree > 1:
             shared = Weights.for_any_degree(self.degree, dim)
-            return Weights(shared.residuals | {"simplified": 2}, shared.bound, jumps=self.degree)
+            simplified = {"simplified": 2} if self._has_local_basis(dim) else {}
+            return Weights(shared.residuals | simplified, shared.bound, jumps=self.degree)
         # The defaults are those of the paper's benchmark.
         strict = {"hierarchical": 1, "simplified": 1, "local": 1, "scaled": 0.4, "standard": 0.1}
         others = dict.fromkeys(("none", "classical", "classical-simplified"), 1.0)
         return Weights(strict | others, 0.3, jumps=0.75 * dim)
 
-    def check(self, problem: Problem) -> None:
-        super().check(problem)
-        if self.degree > 1 and problem.grid.dim > 2:
-            raise QoestError(
-                "On tetrahedra, Crouzeix-Raviart elements above degree 1 have no local basis. "
-                "Use degree 1, or InteriorPenalty."
-            )
-
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
         grid, degree = problem.grid, self.degree
-        basis = lagrange(grid.dim, degree)
+        basis, tests = lagrange(grid.dim, degree), BubbleSpace(problem, energy, degree)
+        if not self._has_local_basis(grid.dim):
+            fixed = np.zeros((grid.size, basis.size), bool)
+            space = Space(grid, basis, (*[0] * grid.dim, basis.size), fixed)
+            element = basix.ufl.element("DG", grid.mesh.basix_cell(), degree)
+            constraints = FaceConstraints(space, tests)
+            return Discretization(
+                space, tests, element, smoothing=self.smoothing, constraints=constraints
+            )
         inner = polynomial_count(grid.dim, degree - 3)
         layout = (*[0] * (grid.dim - 1), polynomial_count(grid.dim - 1, degree - 1), inner)
         dofs = np.vstack([face_moments(basis, degree - 1), basis.cell_moments(degree - 3)])
         return Discretization(
             Space(grid, basis, layout, fixed_on(grid, layout, problem.held), np.linalg.inv(dofs)),
-            BubbleSpace(problem, energy, degree),
+            tests,
             crouzeix_raviart_element(grid.dim, degree),
             smoothing=self.smoothing,
         )

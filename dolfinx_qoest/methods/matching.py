@@ -15,13 +15,15 @@ from .method import Method
 
 
 def method_for(space: dolfinx.fem.FunctionSpace, problem: Problem | None) -> Method:
-    """With no problem given, continuous quadratics on triangles stand for a plate."""
+    """With no problem given, scalar continuous quadratics on triangles stand for a plate."""
     element: Any = space.ufl_element()
+    if element.is_mixed:
+        raise QoestError("V is a mixed space. Pass the part to smooth, such as V.sub(0).")
     family, degree = element.element_family, element.embedded_superdegree
     if family == basix.ElementFamily.P and element.discontinuous:
         return InteriorPenalty(degree)
     if family == basix.ElementFamily.P:
-        fits_plate = degree == 2 and space.mesh.topology.dim == 2
+        fits_plate = degree == 2 and space.mesh.topology.dim == 2 and not space.value_shape
         plate = fits_plate if problem is None else isinstance(problem, Plate)
         return C0InteriorPenalty() if plate else Lagrange(degree)
     if family == basix.ElementFamily.CR:
