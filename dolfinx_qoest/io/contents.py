@@ -16,7 +16,7 @@ from ..support.errors import QoestError
 
 SIMPLICES = ("vertex", "line", "triangle", "tetrahedron")
 CELL_TYPES = {2: dolfinx.mesh.CellType.triangle, 3: dolfinx.mesh.CellType.tetrahedron}
-MAX_ORDER = 10
+MAX_ORDER, MAX_GMSH_SOLID_ORDER = 10, 3
 # Arrays on cells that hold their groups, and words in the names of those that never do.
 TAG_ARRAYS = ("gmsh:physical", "name_to_read", "medit:ref", "netgen:index", "su2:tag", "cell_tags")
 OTHER_ARRAYS = ("geometrical", "ghost", "original", "partition", "skfem:")
@@ -52,7 +52,14 @@ class Block:
 
     def in_dolfinx_order(self) -> Array:
         """Return the nodes of cells as DOLFINx expects them."""
-        orders = dolfinx.cpp.io.perm_gmsh if self.layout == "gmsh" else dolfinx.cpp.io.perm_vtk
+        orders = dolfinx.cpp.io.perm_vtk  # whose triangles are Gmsh's too, up to any order
+        if self.layout == "gmsh" and self.dim == 3:
+            orders = dolfinx.cpp.io.perm_gmsh
+            if self.order > MAX_GMSH_SOLID_ORDER:
+                raise QoestError(
+                    f"its tetrahedra have the order {self.order}, and DOLFINx takes Gmsh's up to "
+                    f"{MAX_GMSH_SOLID_ORDER}. Lower Mesh.ElementOrder."
+                )
         return self.nodes[:, orders(CELL_TYPES[self.dim], self.nodes.shape[1])]
 
 

@@ -100,8 +100,19 @@ def _by_meshio(path: Path, kind: str | None = None) -> Contents:
 
 def _read_geo(path: Path, folder: Path) -> Contents:
     # A copy would not find the files that it includes, so make one only where Gmsh needs it.
-    marked = path.read_bytes().startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE))
-    return _by_gmsh(as_plain_text(path, folder) if marked else path, folder)
+    raw, marks = path.read_bytes(), (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+    foreign = raw.startswith(marks) or re.search(rb"\r(?!\n)", raw)
+    return _by_gmsh(as_plain_text(path, folder) if foreign else path, folder)
+
+
+def _read_other(path: Path, folder: Path) -> Contents:
+    """Try the file where it is first, as some formats have further files beside them."""
+    try:
+        return _by_meshio(path)
+    except Exception:
+        if (plain := as_plain_text(path, folder)) == path:
+            raise
+    return _by_meshio(plain)
 
 
 def _read_msh(path: Path, folder: Path) -> Contents:
@@ -129,7 +140,8 @@ def read_contents(path: Path) -> Contents:
                 return _read_geo(path, folder)
             if suffix == ".msh":
                 return _read_msh(as_plain_text(path, folder), folder)
-            return (read_xdmf(path) if suffix in (".xdmf", ".xmf") else None) or _by_meshio(path)
+            found = read_xdmf(path) if suffix in (".xdmf", ".xmf") else None
+            return found or _read_other(path, folder)
     except QoestError:
         raise
     except ImportError as error:

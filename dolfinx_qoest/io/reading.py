@@ -57,7 +57,7 @@ def _meshtags(mesh: dolfinx.mesh.Mesh, dim: int, cellwise: Array) -> dolfinx.mes
 def read_mesh(
     path: PathLike, comm: MPI.Comm = MPI.COMM_WORLD, *, overlapping: bool = False
 ) -> MeshData:
-    """Read a mesh of triangles or tetrahedra, of any order, with its groups as tags. Collective.
+    """Read straight or curved triangles or tetrahedra, with their groups as tags. Collective.
 
     Rank 0 reads the file alone, and so must have the memory for all of it. The mesh is then
     distributed, with ghost cells. The groups' names work wherever the library takes a tag.

@@ -43,7 +43,7 @@ Disk(1) = {0, 0, 0, 2}; Disk(2) = {0, 0, 0, 1};
 BooleanDifference(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};
 hole() = Curve In BoundingBox{-1.1, -1.1, -1, 1.1, 1.1, 1};
 Physical Curve("hole") = hole(); Physical Surface("ring") = {3};
-Mesh.MeshSizeMax = 0.7; Mesh.ElementOrder = 3;
+Mesh.MeshSizeMax = 0.7;
 """
 
 
@@ -130,10 +130,24 @@ def test_files_of_meshio(ending, with_edges, tmp_path):
     assert measure(data, "facet_tags", 3) == 1 if with_edges else data.facet_tags is None
 
 
+@pytest.mark.parametrize(("encoding", "end"), [("utf-16", "\r\n"), ("cp1252", "\r")])
+@pytest.mark.parametrize("ending", ["inp", "geo"])
+def test_text_as_other_systems_save_it(ending, encoding, end, tmp_path):
+    text = "*NODE\n1, 0, 0\n2, 1, 0\n3, 0, 1\n*ELEMENT, TYPE=CPS3, ELSET=Stück\n1, 1, 2, 3\n"
+    if ending == "geo":
+        import_gmsh()
+        text = '// a comment\nSetFactory("OpenCASCADE");\nRectangle(1) = {0, 0, 0, 1, 0.5};\n'
+        text += 'Physical Surface("Stück") = {1};\n'
+    data = read_mesh(written(tmp_path / f"a.{ending}", text.replace("\n", end).encode(encoding)))
+    assert measure(data, "cell_tags", "Stück") == pytest.approx(0.5)
+
+
 @pytest.mark.mpi
-def test_script_of_higher_order(shared_path):
+@pytest.mark.parametrize("order", [3, 6])
+def test_script_of_higher_order(order, shared_path):
     import_gmsh()
-    data = read_mesh(written(shared_path / "ring.geo", RING))
+    data = read_mesh(written(shared_path / "ring.geo", f"{RING}Mesh.ElementOrder = {order};\n"))
+    assert integrate(1 * ufl.dx(data.mesh)) == pytest.approx(3 * np.pi, 1e-4)
     rim = ufl.ds(data.physical_groups["hole"].tag, domain=data.mesh, subdomain_data=data.facet_tags)
     assert integrate(1 * rim) == pytest.approx(2 * np.pi, 1e-4)
 
@@ -160,6 +174,7 @@ def test_ball_in_the_formats_of_gmsh(version, binary, order, tmp_path):
     assert volume == pytest.approx(4 * np.pi / 3, 3e-3)
 
 
+COARSE = "Mesh.MeshSizeMin = 9; Mesh.ElementOrder = 4;\n"
 BAD_FILES = {
     "it is empty": ("a.msh", "\n"),
     "cut off before the end": ("a.msh", SQUARE[:-30]),
@@ -170,6 +185,7 @@ BAD_FILES = {
     "mixed cells, quad and triangle": ("a.msh", with_element("3 3 2 1 1 5 3 11 2")),
     "do not lie in a plane": ("a.msh", SQUARE.replace("11 1 1 0", "11 1 1 0.01")),
     "no triangles.*Physical Surface": ("a.msh", SQUARE.replace("$Elements\n4", "$Elements\n2")),
+    "order 4.*Lower": ("a.geo", 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1};' + COARSE),
     "Gmsh fails.*syntax error": ("a.geo", "Point(1) = {0, 0;"),
 }
 
