@@ -29,7 +29,7 @@ class Lack(NamedTuple):
     sizes: Array
 
 
-def conforming_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
+def interpolated_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
     """Average a solution, and interpolate the boundary data anew. Collective."""
     problem, energy, basis = equilibrium.problem, solution.discrete.energy, equilibrium.basis
     function, dim = equilibrium.averaged(solution.homogeneous), problem.grid.dim

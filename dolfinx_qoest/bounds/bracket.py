@@ -8,7 +8,7 @@ from ..loads.terms import Terms
 from ..solution import Solution
 from ..support.arrays import Array
 from ..support.parallel import total
-from .boundary import conforming_start
+from .equations import conforming_start
 from .equilibrium import Equilibrium
 from .parts import Distance, Residual
 from .ridges import ridge_of

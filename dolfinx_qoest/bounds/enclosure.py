@@ -20,8 +20,7 @@ from ..solution import Solution
 from ..support.arrays import EPSILON, Array
 from ..support.errors import check_type
 from ..support.parallel import anywhere, collective, total
-from .boundary import conforming_start
-from .equations import check_covered, equilibrium_for
+from .equations import check_covered, conforming_start, equilibrium_for
 from .equilibrium import Equilibrium, Source
 from .fields import norms, products
 from .goals import Goal, as_goal
@@ -116,6 +115,7 @@ def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:
         start, lack = conforming_start(equilibrium, solution)
         primal = Hypercircle(equilibrium, split_load(equilibrium, terms), start, lack)
         start = 0 * start if data.lifted is None else equilibrium.from_vertices(data.lifted)
+        start = equilibrium.conforming.pinned(start, data.heights)
         dual = Hypercircle(equilibrium, split_load(equilibrium, data.terms), start)
     of_goal, of_load = _value_on(dual.source, primal), _value_on(primal.source, dual)
     values, doubt, noise = map(np.add, of_goal, of_load)

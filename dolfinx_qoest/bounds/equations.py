@@ -4,12 +4,17 @@ from contextlib import ExitStack
 
 from ..methods import Discretization
 from ..problems import Problem
+from ..solution import Solution
+from ..support.arrays import Array
 from ..support.errors import QoestError
+from .boundary import Lack, interpolated_start
 from .equilibrium import Equilibrium
 from .fluxes import Fluxes
 from .moments import Moments
+from .supports import supported_start
 
 EQUILIBRIA: dict[int, type[Equilibrium]] = {1: Fluxes, 2: Moments}  # by the energy's order
+STARTS = {1: interpolated_start, 2: supported_start}
 COVERED: frozenset[str] = frozenset()  # of what a problem's `additions` may name
 
 
@@ -29,3 +34,8 @@ def equilibrium_for(
 ) -> Equilibrium:
     """Return spaces that are richer than a method's, if they can be by `extra` degrees."""
     return EQUILIBRIA[discrete.energy.order](stack, problem, discrete, extra)
+
+
+def conforming_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
+    """Return a conforming function near a solution, and what it lacks of the data. Collective."""
+    return STARTS[equilibrium.fields.order](equilibrium, solution)

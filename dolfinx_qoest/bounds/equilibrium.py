@@ -137,7 +137,7 @@ class Equilibrium(ABC):
         """Return a conforming function with zero boundary data near a discrete one."""
         tests = self.discrete.tests
         average = tests.nodal.to_basis(tests.mean(tests.nodal_dofs(function)))
-        return average @ inclusion(tests.nodal.basis, self.basis)
+        return self.conforming.pinned(average @ inclusion(tests.nodal.basis, self.basis))
 
     def nearest_curl(self, field: Array, gain: float | None) -> Array:
         """Project a field onto the curls: by steps with that `gain`, or with None by a solve."""
@@ -178,7 +178,10 @@ class Equilibrium(ABC):
 
     @abstractmethod
     def balance(self, source: Source, strain: Array) -> Balance:
-        """Balance the residual `<load, v> - (strain, D^m v)`."""
+        """Balance the residual `<load, v> - (strain, D^m v)`.
+
+        The forces that this takes at columns join the source's remainders.
+        """
 
     @abstractmethod
     def poincare(self, derivatives: int) -> Array:

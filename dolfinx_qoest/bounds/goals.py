@@ -5,21 +5,25 @@ from __future__ import annotations
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+import numpy.typing as npt
 
 from ..data import Integration
 from ..data.survey import find_features, with_features
 from ..linalg.spaces import closure
 from ..loads import Combination, Load, as_load
 from ..loads.terms import Terms
+from ..mesh.shapes import as_points, in_dimension
 from ..mesh.tags import Tag, as_tags
 from ..mesh.transfer import Transfer
 from ..problems import Problem
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import anywhere, collective, total
+from .columns import column_heights
 
 MEAN_INSTEAD = (
     "Values such as a bending moment at a point are unbounded in the energy norm. Take the mean "
@@ -35,6 +39,7 @@ class Dual(NamedTuple):
         load: The load that has those terms.
         lifted: Flags the `(cell, vertex)` pairs at which chi is 1. At other held ones it is 0.
         doubt: The estimated error of the offset.
+        heights: The values of chi at the columns.
     """
 
     terms: Terms
@@ -42,6 +47,7 @@ class Dual(NamedTuple):
     lifted: Array | None = None
     offset: float = 0.0
     doubt: float = 0.0
+    heights: Array | float = 0.0
 
 
 class Goal(ABC):
@@ -101,7 +107,7 @@ class _Reaction(Goal):
     def _facets(self, problem: Problem) -> Array:
         if problem.order != self._order:
             raise QoestError(self._unfit)
-        return problem.domain.facet_tags.select(self._tags)
+        return problem.tagged(self._tags)
 
     def _lifted(self, problem: Problem, facets: Array) -> Array:
         grid, held = problem.grid, problem.held | problem.chords
@@ -159,25 +165,43 @@ class BoundaryFlux(_Reaction):
 
 
 class SupportForce(_Reaction):
-    """The force that a plate puts on its tagged supports, in the direction of the load: a goal.
+    """The force that a plate puts on some supports together, in the direction of the load: a goal.
 
-    The forces at their corners are part of it.
+    The forces at the corners of supported edges are part of it.
 
     Args:
         tags: One facet tag or several. Their edges must not touch other supports.
+        columns: One of the plate's columns, or one in each row: their points.
 
     Examples:
         >>> on_the_left_wall = SupportForce(1)
+        >>> on_one_column = SupportForce(columns=(3, 6))
     """
 
     _order = 2
     _unfit = "A SupportForce belongs to a Plate. For a Poisson problem, use BoundaryFlux."
 
+    def __init__(
+        self, tags: Tag | Iterable[Tag] = (), *, columns: npt.ArrayLike | None = None
+    ) -> None:
+        self._tags = as_tags("The tags of a SupportForce", tags)
+        self._columns = in_dimension(as_points("columns", [] if columns is None else columns), 2)
+        named = all(isinstance(tag, Integral | str) for tag in self._tags)
+        if not named or not (self._tags or len(self._columns)):
+            raise QoestError(
+                "A SupportForce needs facet tags, or the points of columns as columns=[(x, y)]."
+            )
+
+    def __repr__(self) -> str:
+        columns = f", columns={self._columns.tolist()}" if len(self._columns) else ""
+        return f"SupportForce({self._tags}{columns})"
+
     def dual(self, problem: Problem) -> Dual:
         facets = self._facets(problem)
         if anywhere(problem.grid.comm, facets & ~problem.held & ~problem.chords):
             raise QoestError(f"{self!r} covers edges that are no supports. Leave their tags out.")
-        return Dual(Terms(), Combination([]), self._lifted(problem, facets))
+        heights = column_heights(problem, self._columns, facets)
+        return Dual(Terms(), Combination([]), self._lifted(problem, facets), heights=heights)
 
 
 def as_goal(goal: Any) -> Goal:

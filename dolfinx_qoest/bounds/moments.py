@@ -10,9 +10,12 @@ from ..cutting.sheets import Sheet
 from ..data.samples import Samples
 from ..elements.basis import Basis, lagrange
 from ..elements.simplex import entity_vertices, gauss_rule
+from ..linalg.operators import IDENTITY
 from ..linalg.spaces import Space, closure
+from ..methods.columns import Columns
 from ..methods.hct_space import VALUES, HctSpace
 from ..support.arrays import Array, flatten, lengths, sum_by
+from .columns import Pinned, Propped
 from .equilibrium import Balance, Equilibrium, Source, inclusion
 from .subspaces import Subspace
 
@@ -38,6 +41,14 @@ class Moments(Equilibrium):
 
     def _degree(self, extra: int) -> int:
         return 3  # a higher one would not help, as the remainders are of the second order
+
+    def _strains(self, space: Space) -> Subspace:
+        if not len(self.problem.columns):
+            return super()._strains(space)
+        tests = self.discrete.tests
+        if space.basis is tests.basis:
+            return Pinned(self._stack, self.fields, space, Columns(space, tests, IDENTITY))
+        return Propped(self._stack, self.fields, space, Columns(space, tests, tests.inclusion))
 
     def from_vertices(self, values: Array) -> Array:
         dofs = np.zeros((self.grid.size, self.basis.size))
@@ -92,7 +103,10 @@ class Moments(Equilibrium):
         """On `v - I v` a stress acts less its mean, and all other loads are remainders."""
         fields, quadratics = self.fields, lagrange(2, 2)
         residual = source.moments @ inclusion(quadratics, self.basis).T
-        correction, report = self.nonconforming.solve(residual - fields.work(strain, quadratics))
+        residual -= fields.work(strain, quadratics)
+        correction, report = self.nonconforming.solve(residual)
+        if isinstance(self.nonconforming, Propped):
+            self.add_points(source, *self.nonconforming.reactions(residual, correction))
         stress = -strain if source.stress is None else source.stress - strain
         roots = np.sqrt(fields.weights)
         stress -= roots[:, None] * (roots @ stress)[:, None]

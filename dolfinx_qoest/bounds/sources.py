@@ -126,7 +126,8 @@ def _doubt_of(equilibrium: Equilibrium, masses: Array) -> Array:
     source.moments += masses[:, None] * equilibrium.basis.cell_moments(0)
     source.densities[:, :1] = masses[:, None]
     stress = equilibrium.balance(source, equilibrium.fields.zeros()).stress
-    return norms(stress) + equilibrium.poincare(0) * masses / np.sqrt(volumes)
+    local = source.unbalanced.remainder + equilibrium.poincare(0) * masses / np.sqrt(volumes)
+    return norms(stress) + local
 
 
 def split_load(equilibrium: Equilibrium, terms: Terms) -> Source:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -74,13 +74,20 @@ class Subspace:
         right = gram.collect(functional)
         if not anywhere(self.space.grid.comm, right != 0):
             return gram.spread(np.zeros_like(right)), Report()
-
-        def residual(dofs: Array) -> Array:
-            image = gram.collect(self.work(self.field(gram.spread(dofs))))
-            return right - image - (gram.shift * gram.diagonal * dofs if gram.shift else 0)
-
-        dofs, report = self._solver(right, residual)
+        dofs, report = self._solver(right, partial(self._unbalanced, right))
         return gram.spread(dofs), report
+
+    def _unbalanced(self, right: Array, dofs: Array) -> Array:
+        gram = self._gram
+        image = gram.collect(self.work(self.field(gram.spread(dofs))))
+        return right - image - (gram.shift * gram.diagonal * dofs if gram.shift else 0)
+
+    def _matrix(self) -> Any:
+        return self._gram.matrix(self._stack)
+
+    def pinned(self, function: Array, heights: Array | float = 0.0) -> Array:
+        """Change a function around the columns, if any, so that it has those heights there."""
+        return function
 
     def release(self) -> None:
         """Free the solver's memory."""
@@ -101,7 +108,6 @@ class Subspace:
             matrix = Gram(coarse, tabulate(coarse.basis), maps, singular).matrix(stack)
             return [(embedding(stack, coarse, space), matrix)]
 
-        matrix = self._gram.matrix(self._stack)
-        system = System(grid.comm, matrix, np.negative, True, coarse_levels, grid.dim)
+        system = System(grid.comm, self._matrix(), np.negative, True, coarse_levels, grid.dim)
         direct = fixed is None or space.numbering.size <= DIRECT_DOFS[grid.dim]
         return Solver(self._stack, system, direct)

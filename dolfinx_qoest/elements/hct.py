@@ -21,9 +21,13 @@ def hct_layout(degree: int) -> tuple[int, int, int]:
     return 3, per_edge, hct(degree).size - 9 - 3 * per_edge
 
 
+def edge_abscissae(count: int) -> Array:
+    """Return where on an edge its dofs of one kind sit."""
+    return gauss_rule(1, 2 * count - 1)[0][:count]
+
+
 def _edge_points(count: int) -> Array:
-    points = gauss_rule(1, 2 * count - 1)[0][:count]
-    return points @ facet_corners(2)
+    return edge_abscissae(count) @ facet_corners(2)
 
 
 def dof_values(basis: Basis, degree: int, vertex_axes: Array, normals: Array) -> Array:

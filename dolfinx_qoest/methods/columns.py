@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from ..cutting.locating import locate
 from ..cutting.pieces import Pieces
+from ..elements.basis import Basis
 from ..linalg.matrices import owned_by
 from ..linalg.operators import Operator
 from ..linalg.spaces import Space
@@ -49,14 +50,16 @@ class Columns:
 
     Args:
         smoother: Takes the space's functions to `tests.basis`.
-        lifted: What the boundary data add to the smoothed function, if anything.
+
+    Attributes:
+        points: The columns.
+        pieces: Where they are in this rank's cells.
     """
 
-    def __init__(
-        self, space: Space, tests: ConformingSpace, smoother: Operator, lifted: Array | None
-    ) -> None:
+    def __init__(self, space: Space, tests: ConformingSpace, smoother: Operator) -> None:
         grid, points, numbering = space.grid, tests.problem.columns, space.numbering
-        self._comm, pieces = grid.comm, locate(grid, points, OFF_THE_PLATE)
+        pieces = self.pieces = locate(grid, points, OFF_THE_PLATE)
+        self._comm, self.points = grid.comm, points
         shares = tests.basis.values(pieces.corners[:, 0]) * pieces.measures[:, None]
 
         def largest(cellwise: Array) -> Array:
@@ -71,17 +74,29 @@ class Columns:
         sizes, vectors = np.linalg.eigh((self._rows @ self._rows.T).toarray())
         kept = sizes > DEPENDENT**2 * max(sizes[-1], 1)
         self._inverse = vectors[:, kept] / sizes[kept] @ vectors[:, kept].T
-        gaps = np.zeros(len(points))
-        if lifted is not None:
-            values = np.einsum("pn,pn->p", shares, lifted[pieces.cells])
-            gaps = -combined(grid.comm, sum_by(pieces.sources, values, len(points)))
-            left = np.abs(vectors[:, ~kept] @ (gaps @ vectors[:, ~kept]))
-            if left.max() > 1e-8 * grid.comm.allreduce(np.abs(lifted).max(initial=0), MPI.MAX):
-                raise QoestError(
-                    f"The column at {points[left.argmax()].tolist()} stands on or by a support "
-                    "whose deflection is not 0. Move it, or refine the mesh there."
-                )
-        self.particular = self._own.T @ (self._inverse @ gaps)  # dofs that meet the constraints
+        self._dependent = vectors[:, ~kept]
+
+    def heights(self, basis: Basis, function: Array) -> Array:
+        """Return a conforming function's value at each column."""
+        pieces = self.pieces
+        values = np.einsum("pn,pn->p", basis.values(pieces.corners[:, 0]), function[pieces.cells])
+        shares = sum_by(pieces.sources, values * pieces.measures, len(self.points))
+        return combined(self._comm, shares)
+
+    def closing(self, gaps: Array) -> Array:
+        """Return the least dofs `x` with `C x = gaps`."""
+        return self._own.T @ (self._inverse @ gaps)
+
+    def lowering(self, basis: Basis, lifted: Array) -> Array:
+        """Return dofs that bring what the boundary data add back to 0 at the columns."""
+        gaps = -self.heights(basis, lifted)
+        left = np.abs(self._dependent @ (gaps @ self._dependent))
+        if left.max() > 1e-8 * self._comm.allreduce(np.abs(lifted).max(initial=0), MPI.MAX):
+            raise QoestError(
+                f"The column at {self.points[left.argmax()].tolist()} stands on or by a support "
+                "whose deflection is not 0. Move it, or refine the mesh there."
+            )
+        return self.closing(gaps)
 
     def stiffen(self, stack: ExitStack, matrix: Any) -> None:
         """Add the springs to a matrix."""
@@ -94,10 +109,13 @@ class Columns:
         """Return the force on each column: the `f` for which `C^T f` is nearest to a residual."""
         return self._inverse @ combined(self._comm, self._own @ residual)
 
+    def pulls(self, dofs: Array) -> Array:
+        """Return the springs' forces, which only constraints that were dropped leave."""
+        return self._springs * combined(self._comm, self._own @ dofs)
+
     def residual(self, residual: Array, dofs: Array) -> Array:
         """Take the columns' forces from a residual, and add the springs' pull towards `C x = 0`."""
-        stretches = combined(self._comm, self._own @ dofs)
-        return residual - self._own.T @ (self.forces(residual) + self._springs * stretches)
+        return residual - self._own.T @ (self.forces(residual) + self.pulls(dofs))
 
 
 def _rows(space: Space, smoother: Operator, pieces: Pieces, shares: Array, colours: Array) -> Any:

@@ -81,7 +81,7 @@ class Discretization:
     def columns(self) -> Columns | None:
         if not len(self.problem.columns):
             return None
-        return Columns(self.space, self.tests, self.smoother, self.lifting.smooth)
+        return Columns(self.space, self.tests, self.smoother)
 
     def smoothed(self, homogeneous: Array) -> Array:
         """Return the conforming function for `g_h + homogeneous`, in `tests.basis`."""

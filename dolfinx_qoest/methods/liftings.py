@@ -5,6 +5,7 @@ import numpy as np
 from ..elements.basis import lagrange
 from ..linalg.spaces import Space
 from ..problems.deflections import EDGE_DEGREE, Deflections
+from ..problems.energy import Energy
 from ..problems.lifting import Lifting
 from ..support.arrays import Array, flatten
 from .conforming import ConformingSpace
@@ -49,7 +50,8 @@ class SupportLifting(NodalLifting):
         at_vertices = flatten(np.dstack([data.vertex_values(), slopes]))
         self.dofs = np.hstack([at_vertices, signs * self.slopes[..., 0]]) * tests.nodal.fixed
         self.smooth = tests.from_means(self.dofs)
-        self.squared_errors = tests.energy.coefficient * _squared_defects(tests, data, self.smooth)
+        defects = data.defects(tests.basis, self.smooth)
+        self.squared_errors = squared_extensions(tests.energy, data, defects)
         if space is tests.nodal:
             self.values = self.smooth
             return
@@ -62,16 +64,12 @@ class SupportLifting(NodalLifting):
         self.smooth += tests.smoother(self.values)
 
 
-def _squared_defects(tests: HctSpace, data: Deflections, smooth: Array) -> Array:
-    """Estimate on each cell the energy that it takes to mend the traces of `smooth`."""
-    values, slopes = np.zeros((2, *data.values.shape))
-    for rows, at in data.at_nodes(data.held):
-        values[rows] = data.values[rows] - at.evaluate(tests.basis, smooth[at.cells])[..., 0]
-    for rows, at in data.at_nodes(data.clamped):
-        gradients = at.evaluate(tests.basis, smooth[at.cells], 1)
-        slopes[rows] = data.slopes[rows] - np.einsum("cqi,ci->cq", gradients, data.normals[rows])
+def squared_extensions(energy: Energy, data: Deflections, traces: Array) -> Array:
+    """Estimate on each cell the energy that it takes to extend values and slopes on supports."""
+    values, slopes = traces
     moments = lagrange(1, EDGE_DEGREE).cell_moments(EDGE_DEGREE).T
     squares = sum(
         ((data.along(d) @ moments) ** 2).sum(axis=1) for d in (data.along(values), slopes)
     )
-    return np.bincount(data.cells, EXTENSION * data.lengths**2 * squares, tests.grid.size)
+    squares *= EXTENSION * data.lengths**2
+    return energy.coefficient * np.bincount(data.cells, squares, energy.grid.size)

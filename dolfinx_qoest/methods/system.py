@@ -117,10 +117,11 @@ def solve_discrete(
     if columns is None:
         dofs, report = solve_for(discrete, right, options)
     else:
-        dofs, report = solve_for(
-            discrete, _unbalanced(discrete, right, columns.particular), options
-        )
-        dofs += columns.particular
+        lifted, start = discrete.lifting.smooth, np.zeros_like(right)
+        if lifted is not None:
+            start = columns.lowering(discrete.tests.basis, lifted)
+        dofs, report = solve_for(discrete, _unbalanced(discrete, right, start), options)
+        dofs += start
         forces = columns.forces(_unbalanced(discrete, right, dofs))
         discrete.reactions = PointLoad(discrete.problem.columns, -forces)
     function = space.to_basis(numbering.spread(dofs))

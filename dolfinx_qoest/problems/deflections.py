@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..cutting.quadrature import Quadrature
 from ..data import Datum
-from ..elements.basis import lagrange, lagrange_nodes
+from ..elements.basis import Basis, lagrange, lagrange_nodes
 from ..elements.simplex import entity_vertices, facet_corners
 from ..mesh.tags import Domain
 from ..support.arrays import Array, lengths
@@ -15,6 +17,9 @@ from .problem import Problem
 
 EDGE_DEGREE = 8
 INSIDE = 1e-3  # of the way to a cell's centre
+# Slopes that differ by less than this share of the steepest agree, by whether they are exact.
+KINKS = {True: 1e-7, False: 1e-3}
+ROUGHNESS = 30  # so do those that differ by this many times their edges' highest modes
 
 
 def _gradients(domain: Domain, datum: Datum, at: Quadrature) -> Array:
@@ -67,6 +72,21 @@ class Deflections:
                 groups.append((rows, at))
         return groups
 
+    def traces(self, basis: Basis, function: Array) -> Array:
+        """Return a function's `values` and `slopes`, where the supports prescribe them; else 0."""
+        values, slopes = traces = np.zeros((2, *self.values.shape))
+        for rows, at in self.at_nodes(self.held):
+            values[rows] = at.evaluate(basis, function[at.cells])[..., 0]
+        for rows, at in self.at_nodes(self.clamped):
+            gradients = at.evaluate(basis, function[at.cells], 1)
+            slopes[rows] = np.einsum("cqi,ci->cq", gradients, self.normals[rows])
+        return traces
+
+    def defects(self, basis: Basis, function: Array) -> Array:
+        """Return the data less those."""
+        data = np.array([self.values * self.held[:, None], self.slopes])
+        return data - self.traces(basis, function)
+
     def along(self, values: Array) -> Array:
         """Differentiate values at the nodes along their edges."""
         table = lagrange(1, EDGE_DEGREE).tabulate(self.nodes, 1)[:, 0]
@@ -83,14 +103,45 @@ class Deflections:
         counts = self._at_vertices(np.ones(self.ends.shape))
         return self._at_vertices(self.values[:, :2]) / np.maximum(counts, 1)
 
+    def _end_slopes(self) -> tuple[Array, Array]:
+        """Return the `(row, slope, axis)` directions of the given slopes, and `(row, end, slope)`
+        their values. Both are 0 where none is given."""
+        known = np.stack([self.held, self.clamped], axis=1)
+        slopes = np.dstack([self.along(self.values)[:, :2], self.slopes[:, :2]])
+        axes = np.stack([self.tangents, self.normals], axis=1)
+        return axes * known[..., None], slopes * known[:, None]
+
     def vertex_gradients(self) -> Array:
         """Return the least gradient that best fits the given slopes, `(cell, vertex, axis)`."""
-        known = np.stack([self.held, self.clamped], axis=1)[..., None]
-        axes = np.stack([self.tangents, self.normals], axis=1) * known
-        slopes = np.dstack([self.along(self.values)[:, :2], self.slopes[:, :2]])
+        axes, slopes = self._end_slopes()
         squares = self._at_vertices(np.repeat((axes.mT @ axes)[:, None], 2, axis=1))
         gradients = self._at_vertices(slopes @ axes)
         on = squares.any(axis=(2, 3))
         inverses = np.linalg.pinv(squares[on], 1e-13, hermitian=True)
         gradients[on] = np.einsum("vij,vj->vi", inverses, gradients[on])
         return gradients
+
+    def find_kink(self, polynomial: bool) -> str | None:
+        """Describe the vertex at which the given slopes fit one gradient worst, if they fit none.
+
+        Args:
+            polynomial: Whether the data are, so that their slopes are known to rounding.
+        """
+        grid, ends = self._grid, (self.cells[:, None], self.ends)
+        axes, slopes = self._end_slopes()
+        misfits = np.abs(self.vertex_gradients()[ends] @ axes.mT - slopes).max(axis=2)
+        # The highest modes on each edge tell how well its ends' slopes are known.
+        modes = lagrange(1, EDGE_DEGREE).cell_moments(EDGE_DEGREE)[-3:].T
+        rough = np.abs(np.hstack([self.along(self.values) @ modes, self.slopes @ modes]))
+        rough = self._at_vertices(np.repeat(rough.sum(axis=1)[:, None], 2, axis=1))[ends]
+        sizes = np.abs(np.hstack([self.values / self.lengths[:, None], self.slopes]))
+        steepest, noise = (
+            grid.comm.allreduce(np.abs(v).max(initial=0), MPI.MAX) for v in (slopes, sizes)
+        )
+        kinked = misfits > ROUGHNESS * rough + KINKS[polynomial] * steepest + 1e-7 * noise
+        places, heights = grid.corners[ends][kinked], misfits[kinked].astype(np.float32)
+        own = [(-heights[k], *places[k]) for k in np.lexsort((*places.T[::-1], -heights))[:1]]
+        if not (found := [kink for some in grid.comm.allgather(own) for kink in some]):
+            return None
+        point = ", ".join(f"{round(x, 9) + 0.0:.9g}" for x in min(found)[1:])
+        return f"The supports' slopes jump at ({point}): no smooth deflection has them all."

@@ -20,18 +20,19 @@ from ..support.arrays import Array, sum_by
 from ..support.errors import QoestError, check_number
 from ..support.parallel import anywhere, combined
 from .coefficients import Coefficient
+from .deflections import Deflections
 from .energy import Energy
 from .jumps import Prescribed
 from .problem import Problem
 
 Support: TypeAlias = Iterable[Tag] | Tag | Mapping[Any, DatumLike] | bool | None
 # A support's deflections by facet tag. The key None stands for all the rest, the value None for 0.
-Deflections: TypeAlias = dict[Tag | None, Datum | None]
+ByTag: TypeAlias = dict[Tag | None, Datum | None]
 
 OFF_THE_PLATE = "Put each column under the plate."
 
 
-def _as_deflections(name: str, support: Any) -> Deflections:
+def _as_deflections(name: str, support: Any) -> ByTag:
     if isinstance(support, bool | np.bool_) or support is None:
         return {None: None} if support else {}
     if isinstance(support, Mapping):
@@ -68,7 +69,8 @@ class Plate(Problem):
         facet_tags: The tags to which the supports and a `FacetLoad` refer.
 
     Warns:
-        UserWarning: If the deflections jump, or a simply supported polygon looks like a curve.
+        UserWarning: If the deflections or their slopes jump, or a simply supported polygon looks
+            like a curve.
     """
 
     order = 2
@@ -109,6 +111,12 @@ class Plate(Problem):
         if self._hinges:
             warn_if_round(self.grid, self.held & ~self.clamped)
 
+    def _find_jump(self) -> str | None:
+        if (jump := super()._find_jump()) is not None or not self.prescribed:
+            return jump
+        polynomial = all(part.datum.degree is not None for part in self.prescribed)
+        return Deflections(self).find_kink(polynomial)
+
     def _material(self) -> Array:
         ratio, trace = self._poisson_ratio, np.eye(2).ravel()
         return (1 - ratio) * np.eye(4) + ratio * np.outer(trace, trace)
@@ -127,8 +135,8 @@ class Plate(Problem):
                 "A Plate needs a 2D mesh, as its smoother is built on triangles. "
                 "Mesh the plate's middle surface."
             )
-        facets = {tag: self._tagged([tag]) for s in supports for tag in s if tag is not None}
-        nowhere = self._tagged([])
+        facets = {tag: self.tagged([tag]) for s in supports for tag in s if tag is not None}
+        nowhere = self.tagged([])
         rest = grid.boundary & ~sum(facets.values(), nowhere)
         self.clamped, hinged = (
             sum((rest if tag is None else facets[tag] for tag in s), nowhere) for s in supports

@@ -128,7 +128,7 @@ class Poisson(Problem):
         facets: dict[Tag | None, Array] = {}
         for name, data in self._conditions().items():
             for tag in filter(lambda tag: tag is not None, data):
-                facets[tag] = self._tagged([tag])
+                facets[tag] = self.tagged([tag])
                 if name != "dirichlet" and anywhere(
                     self.grid.comm, facets[tag] & ~self.grid.boundary
                 ):
@@ -140,11 +140,11 @@ class Poisson(Problem):
         natural = [tag for tag in facets if tag not in self._dirichlet]
         for essential in [[tag] for tag in facets if tag in self._dirichlet] or [[]]:
             self.domain.facet_tags.check_disjoint("boundary condition", natural + essential)
-        facets[None] = self.grid.boundary & ~sum(facets.values(), self._tagged([]))
+        facets[None] = self.grid.boundary & ~sum(facets.values(), self.tagged([]))
         return facets
 
     def _set_boundary(self) -> None:
-        facets, self.chords = self._facets_by_tag(), self._tagged([])
+        facets, self.chords = self._facets_by_tag(), self.tagged([])
         self.prescribed = [Prescribed(facets[tag], d, tag) for tag, d in self._dirichlet.items()]
         self.boundary_load = Combination(
             [(1.0, BoundaryLoad(facets[tag], datum)) for tag, datum in self._neumann.items()]
@@ -152,7 +152,7 @@ class Poisson(Problem):
         self.boundary_load.check(self.domain, self.order)
         self._robin_facets = [facets[tag] for tag in self._robin]
         held = [None] if self._zero_by_default else self._dirichlet
-        self.held = self.clamped = sum((facets[tag] for tag in held), self._tagged([]))
+        self.held = self.clamped = sum((facets[tag] for tag in held), self.tagged([]))
 
     def _films(self, degree: int) -> list[Film]:
         films = []

@@ -77,13 +77,16 @@ class Problem(ABC):
         self.told: set[str] = set()  # what was warned of, here or on a coarser or finer mesh
         self._place_on(grid)
         self._check_unique(self.energy())
-        self.jump = find_jump(self.domain, self.prescribed, self._values_name)
+        self.jump = self._find_jump()
         if self.jump is not None:
             warnings.warn(
                 f"{self.jump} The solution then has infinite energy: away from there it converges, "
                 "but its estimate never falls. Blend the values, or leave a gap between the parts.",
                 stacklevel=3,
             )
+
+    def _find_jump(self) -> str | None:
+        return find_jump(self.domain, self.prescribed, self._values_name)
 
     def _place_on(self, grid: Grid) -> None:
         self.grid, self.mesh = grid, grid.mesh
@@ -134,17 +137,13 @@ class Problem(ABC):
     @property
     def additions(self) -> list[str]:
         """Name what the problem has beyond cellwise scalars and boundary values. Collective."""
-        energy, comm = self.energy(), self.grid.comm
+        energy = self.energy()
         found = {
             "a coefficient that varies within cells": energy.stiffness.fit.degree > 0,
             "a tensor diffusion": energy.stiffness.is_tensor,
             "a reaction or a foundation": energy.reaction is not None,
             "a Robin boundary": bool(energy.films),
             "floating components": energy.floating is not None,
-            "values on inner facets": anywhere(comm, self.held & ~self.grid.boundary),
-            "curved simple supports": anywhere(comm, self.chords),
-            "columns": len(self.columns) > 0,
-            "prescribed deflections": self.order == 2 and bool(self.prescribed),
         }
         return [name for name, present in found.items() if present]
 
@@ -162,7 +161,7 @@ class Problem(ABC):
         """Return the Robin terms, with data fitted by polynomials of at most `degree`."""
         return []
 
-    def _tagged(self, tags: Collection[object]) -> Array:
+    def tagged(self, tags: Collection[object]) -> Array:
         """Flag the facets with the given tags."""
         return self.domain.facet_tags.select(tags) if tags else np.zeros_like(self.grid.boundary)
 
