@@ -14,6 +14,7 @@ import pytest
 import ufl
 
 import dolfinx_qoest as qo
+from dolfinx_qoest.bounds.certificate import bound_error
 
 COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).parents[1]
@@ -110,6 +111,18 @@ def mixed_problem(dim, method, load=1.0, **options):
     return qo.Plate(mesh, load, rigidity={1: 1, 2: 7}, poisson_ratio=0.3, **supports, **tags)
 
 
+def manufactured(mesh, exact, diffusion=1.0, reaction=None, film=None):
+    """Dirichlet data on the left and Neumann data on the top; Robin or Dirichlet data elsewhere."""
+    flux = diffusion * ufl.grad(exact)
+    inflow = ufl.dot(flux, ufl.FacetNormal(mesh))
+    load = -ufl.div(flux) + (0 if reaction is None else reaction * exact)
+    data = {"dirichlet": exact}
+    if film is not None:
+        data = {"dirichlet": {LEFT: exact}, "robin": (film, exact + inflow / film)}
+    data |= {"neumann": {TOP: inflow}, "facet_tags": side_tags(mesh)}
+    return qo.Poisson(mesh, load, diffusion=diffusion, reaction=reaction, **data)
+
+
 def rough_load(dim):
     if dim == 2:
         sheet = qo.LineLoad([(0.1, 0.2), (0.83, 0.6), (0.3, 0.9)], lambda x: 1 + x[0])
@@ -124,6 +137,11 @@ def random_function(discrete, seed=0):
     return discrete.space.to_basis(numbering.spread(dofs))
 
 
+def quickly(solution):
+    """The bounds of the first attempt. Coarse meshes would get dear ones of higher degree."""
+    return bound_error(solution, solution.problem, thorough=False)
+
+
 def largest(values):
     return COMM.allreduce(np.abs(values).max(initial=0), MPI.MAX)
 
@@ -136,10 +154,13 @@ def integrate(form):
     return summed(dolfinx.fem.assemble_scalar(dolfinx.fem.form(form)))
 
 
+def rate_of(counts, errors):
+    return -np.polyfit(np.log(counts), np.log(errors), 1)[0]
+
+
 def rate(history, levels=3):
     """The order of the error in the dofs, fitted to the last levels."""
-    dofs, errors = (np.log(history.column(name)[-levels:]) for name in ("dofs", "error"))
-    return -np.polyfit(dofs, errors, 1)[0]
+    return rate_of(*(history.column(name)[-levels:] for name in ("dofs", "error")))
 
 
 def figures(history):

@@ -31,7 +31,7 @@ class Lack(NamedTuple):
 
 def interpolated_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
     """Average a solution, and interpolate the boundary data anew. Collective."""
-    problem, energy, basis = equilibrium.problem, solution.discrete.energy, equilibrium.basis
+    problem, energy, basis = equilibrium.problem, equilibrium.energy, equilibrium.basis
     function, dim = equilibrium.averaged(solution.homogeneous), problem.grid.dim
     if (lifted := solution.discrete.lifting.values) is None:
         return function, None
@@ -47,4 +47,4 @@ def interpolated_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Ar
     lack *= lagrange_space(problem.grid, fine.degree, problem.held).fixed
     # The estimate is the next term of a series. Twice that covers terms which fall by half.
     tail = 2 * np.sqrt(lifting.squared_errors)
-    return function, Lack(fine, lack, tail, np.sqrt(energy.squared_norms(fine, lack)) + tail)
+    return function, Lack(fine, lack, tail, equilibrium.norms(fine, lack) + tail)

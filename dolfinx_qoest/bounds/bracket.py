@@ -9,10 +9,10 @@ from ..solution import Solution
 from ..support.arrays import Array
 from ..support.parallel import total
 from .equations import conforming_start
-from .equilibrium import Equilibrium
-from .parts import Distance, Residual
+from .equilibrium import Equilibrium, inclusion
+from .parts import Distance, Part, Residual, SprungDistance
 from .ridges import ridge_of
-from .sources import split_load
+from .sources import split_residual
 
 # These settings decide how narrow the bracket gets, never whether it holds.
 HASTY, PATIENT = 4e-3, 1e-4  # steps go on while each gains this share of upper^2
@@ -29,19 +29,29 @@ class Bracket:
     def __init__(self, equilibrium: Equilibrium, solution: Solution, terms: Terms) -> None:
         self._equilibrium, self._solution, self._terms = equilibrium, solution, terms
         self._comm = equilibrium.grid.comm
-        self._residual = Residual(equilibrium, split_load(equilibrium, terms), self._strain())
+        own, values = solution.discrete.space.basis, solution.values
+        self._residual = Residual(
+            equilibrium, *split_residual(equilibrium, terms, own, values, ambient=True)
+        )
         start, lack = conforming_start(equilibrium, solution)
-        miss = self._strain()
-        miss -= equilibrium.conforming.field(start)
         slack = np.zeros(equilibrium.grid.size) if lack is None else lack.sizes
-        self._parts = [self._residual, Distance(equilibrium, miss, slack)]
+        self._parts = [self._residual, self._distance(start, slack)]
         self._jumps = solution.discrete.squared_penalties(solution.homogeneous)
-        noise = equilibrium.fields.noise(equilibrium.basis, start)
+        noise = equilibrium.noise(start)
         self.rounding = math.sqrt(total(self._comm, noise**2)) + self._residual.rounding
 
     def _strain(self) -> Array:
         solution = self._solution
         return self._equilibrium.fields.strain(solution.discrete.space.basis, solution.values)
+
+    def _distance(self, start: Array, slack: Array) -> Part:
+        equilibrium, solution = self._equilibrium, self._solution
+        if not equilibrium.plain:
+            own = solution.values @ inclusion(solution.discrete.space.basis, equilibrium.basis)
+            return SprungDistance(equilibrium, own - start, slack)
+        miss = self._strain()
+        miss -= equilibrium.conforming.field(start)
+        return Distance(equilibrium, miss, slack)
 
     @property
     def lower(self) -> float:
@@ -67,6 +77,7 @@ class Bracket:
         """Take cheap steps, and work harder while the bracket is wide and still closing."""
         self._improve(HASTY)
         kinked = self._equilibrium.kinks and any(t.sheet is not None for t in self._terms.sheets)
+        kinked &= self._equilibrium.plain and not self._terms.bodies
         if kinked and not self.within(NARROW):
             self._residual.add_ridge(ridge_of(self._equilibrium, self._terms), self._strain())
             self._residual.improve(HASTY * total(self._comm, self.squares))

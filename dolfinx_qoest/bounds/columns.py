@@ -14,13 +14,14 @@ import numpy as np
 from ..cutting.locating import locate
 from ..cutting.pieces import Pieces
 from ..linalg.solvers import Report
-from ..linalg.spaces import Space, closure
+from ..linalg.spaces import closure
 from ..methods.columns import Columns
 from ..problems import Problem
 from ..support.arrays import Array, lengths, sum_by
 from ..support.errors import QoestError
 from ..support.parallel import combined
 from .fields import Fields
+from .gram import FieldGram, Gram
 from .subspaces import Subspace
 
 PINNED = 1e-12  # a function's value at a column is rounding below this share of its coefficients
@@ -31,14 +32,21 @@ SAME_POINT = 1e-9  # of the plate's width
 class Propped(Subspace):
     """A space whose solves leave forces at the columns. Its methods are collective."""
 
-    def __init__(self, stack: ExitStack, fields: Fields, space: Space, columns: Columns) -> None:
-        super().__init__(stack, fields, space, fields.derivatives, fields.from_strain)
+    def __init__(
+        self,
+        stack: ExitStack,
+        fields: Fields,
+        operator: FieldGram,
+        gram: Gram | None,
+        columns: Columns,
+    ) -> None:
+        super().__init__(stack, fields, operator, gram)
         self._columns = columns
 
     def reactions(self, functional: Array, solution: Array) -> tuple[Pieces, Array]:
         """Return the columns in their cells, and what each piece takes up of a functional."""
         columns, space = self._columns, self.space
-        left = self._gram.collect(functional - self.work(self.field(solution)))
+        left = self._gram.collect(functional - self.apply(solution))
         cellwise = space.from_basis(solution)
         dofs = space.numbering.collect(cellwise) / space.numbering.collect(np.ones_like(cellwise))
         forces = columns.forces(left) + columns.pulls(dofs)

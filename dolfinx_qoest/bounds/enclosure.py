@@ -15,6 +15,7 @@ from ..loads.terms import Terms
 from ..mesh.grid import Grid
 from ..methods.geometry_error import geometry_shift
 from ..problems import Problem
+from ..problems.stresses import stress_terms
 from ..problems.survey import surveyed
 from ..solution import Solution
 from ..support.arrays import EPSILON, Array
@@ -22,11 +23,11 @@ from ..support.errors import check_type
 from ..support.parallel import anywhere, collective, total
 from .equations import check_covered, conforming_start, equilibrium_for
 from .equilibrium import Equilibrium, Source
-from .fields import norms, products
+from .fields import products
 from .goals import Goal, as_goal
 from .hypercircle import Hypercircle
 from .intervals import Interval, outwards
-from .sources import certifiable_terms, split_load
+from .sources import certifiable_terms
 
 EXTRA_DEGREES = {2: 2, 3: 1}  # by dimension
 
@@ -65,7 +66,7 @@ def _value_on(source: Source, circle: Hypercircle) -> tuple[Array, Array, Array]
     """Return a load's cellwise value on a function, the quadrature's doubt, and the rounding."""
     terms = source.moments * circle.function
     doubt = source.doubtful_masses * np.abs(circle.function).max(axis=1)
-    doubt += source.unbalanced.doubt * norms(circle.strain)
+    doubt += source.unbalanced.doubt * circle.norms
     return terms.sum(axis=1), doubt, 16 * EPSILON * np.abs(terms).sum(axis=1)
 
 
@@ -73,10 +74,13 @@ def _lacking(equilibrium: Equilibrium, terms: Terms, primal: Hypercircle, dual: 
     """Bound `Q(e) - a(e, t)` on each cell, where e makes up for what s lacks of the data."""
     if (lack := primal.lack) is None:
         return 0.0
-    energy, basis = equilibrium.discrete.energy, equilibrium.basis
+    energy, basis = equilibrium.energy, equilibrium.basis
+    stresses = stress_terms(energy, basis, dual.function, ambient=False)
+    terms = Terms.sum([(1.0, terms), (-1.0, stresses)])
     residual = integrate_terms(terms, energy, lack.basis, basis.degree).moments
-    residual -= energy.apply(basis, dual.function, lack.basis)
-    unseen = lack.tail * (norms(dual.strain) + dual.sizes)
+    if energy.stiffness.uniform:
+        residual -= energy.stiffness.apply(basis, dual.function, lack.basis)
+    unseen = lack.tail * (dual.norms + dual.sizes)
     return np.abs(np.sum(residual * lack.function, axis=1)) + unseen
 
 
@@ -113,19 +117,19 @@ def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:
     with ExitStack() as stack:
         equilibrium = equilibrium_for(stack, problem, solution.discrete, EXTRA_DEGREES[grid.dim])
         start, lack = conforming_start(equilibrium, solution)
-        primal = Hypercircle(equilibrium, split_load(equilibrium, terms), start, lack)
+        primal = Hypercircle(equilibrium, terms, start, lack, ambient=True)
         start = 0 * start if data.lifted is None else equilibrium.from_vertices(data.lifted)
         start = equilibrium.conforming.pinned(start, data.heights)
-        dual = Hypercircle(equilibrium, split_load(equilibrium, data.terms), start)
-    of_goal, of_load = _value_on(dual.source, primal), _value_on(primal.source, dual)
+        dual = Hypercircle(equilibrium, data.terms, start)
+    of_goal, of_load = _value_on(dual.load, primal), _value_on(primal.source, dual)
     values, doubt, noise = map(np.add, of_goal, of_load)
     centre, radius = _product_of_errors(grid, primal, dual)
     values += centre - products(primal.strain, dual.strain)
-    noise += primal.noise * norms(dual.strain) + dual.noise * norms(primal.strain)
+    noise += primal.noise * dual.norms + dual.noise * primal.norms
     noise += 16 * EPSILON * abs(data.offset) / grid.global_size
     radius += doubt + noise + data.doubt / grid.global_size
     radius += _lacking(equilibrium, data.terms, primal, dual)
-    gross = total(grid.comm, norms(primal.strain) * norms(dual.strain) + np.abs(of_goal[0]))
+    gross = total(grid.comm, primal.norms * dual.norms + np.abs(of_goal[0]))
     return Enclosure(
         grid,
         total(grid.comm, values) + data.offset,

@@ -15,18 +15,12 @@ from .supports import supported_start
 
 EQUILIBRIA: dict[int, type[Equilibrium]] = {1: Fluxes, 2: Moments}  # by the energy's order
 STARTS = {1: interpolated_start, 2: supported_start}
-COVERED: frozenset[str] = frozenset()  # of what a problem's `additions` may name
 
 
 def check_covered(problem: Problem) -> None:
-    """Refuse a problem for which the bounds are not proved. Collective."""
+    """Refuse a problem whose solution has infinite energy."""
     if problem.jump is not None:
         raise QoestError(f"The error has no finite bound. {problem.jump}")
-    if missing := [name for name in problem.additions if name not in COVERED]:
-        raise QoestError(
-            f"No guaranteed bounds are known for a problem with {' and '.join(missing)}. "
-            "Use estimate, or adapt without certified and goal."
-        )
 
 
 def equilibrium_for(

@@ -17,10 +17,13 @@ from ..data.samples import Samples
 from ..elements.basis import Basis, orthonormal
 from ..elements.simplex import gauss_rule, polynomial_count
 from ..linalg.spaces import Space
+from ..loads.integrals.bodies import Parts
 from ..methods import Discretization
 from ..problems import Problem
-from ..support.arrays import Array
+from ..support.arrays import EPSILON, Array, lengths
 from .fields import Fields
+from .gram import EnergyGram, FieldGram, Gram
+from .material import Flux, Material, given_squares
 from .subspaces import Subspace
 
 FINEST_DEGREE = {2: 14, 3: 9}  # by dimension; beyond it the reference bases lose too many digits
@@ -42,15 +45,22 @@ class Unbalanced:
         excess: The norm of a further stress, which is orthogonal to all fields.
         remainder: The rest is at most the sum of this times the energy norm of v on the cell.
         doubt: The same for the quadrature's error, as estimated, which the moments have too.
+        springs: The norm of the forces with which reactions, foundations and films take part.
     """
 
     excess: Array
     remainder: Array
     doubt: Array
+    springs: Array
+
+    @property
+    def orthogonal(self) -> Array:
+        """The norm of all that is orthogonal to the fields."""
+        return np.hypot(self.excess, self.springs)
 
     def with_stress(self, sizes: Array) -> Array:
         """Return c with `R(v) <= sum of c |v|_energy`, given the norms of R's balancing stress."""
-        return np.hypot(sizes, self.excess) + self.remainder + self.doubt
+        return np.hypot(sizes, self.orthogonal) + self.remainder + self.doubt
 
 
 @dataclass
@@ -63,6 +73,7 @@ class Source:
         facets: Those on the facets, `(cell, facet, polynomial)`. The two sides add up.
         stress: The field that acts on `D^m v`, if there is one.
         doubtful_masses: The estimated error of the densities' integrals.
+        flux: Where the stiffness varies, the part of `stress` that is measured as it was given.
     """
 
     moments: Array
@@ -71,6 +82,7 @@ class Source:
     stress: Array | None
     unbalanced: Unbalanced
     doubtful_masses: Array
+    flux: Flux | None = None
 
 
 class Balance(NamedTuple):
@@ -99,6 +111,7 @@ class Equilibrium(ABC):
         extra: By how many degrees the conforming functions should exceed the method's.
 
     Attributes:
+        plain: Whether the fields hold the whole energy, and it is a norm.
         density_degree: Up to which degree stresses balance a density on the cells.
         facet_degree: The same on the facets.
         kinks: Whether a load on a line or surface makes the solution's strain jump.
@@ -111,21 +124,42 @@ class Equilibrium(ABC):
         self, stack: ExitStack, problem: Problem, discrete: Discretization, extra: int
     ) -> None:
         self.problem, self.discrete, self.grid = problem, discrete, discrete.grid
-        self._stack = stack
-        space = discrete.tests.enriched(self._degree(extra))
-        self.basis, self.fields = space.basis, Fields(discrete.energy, space.basis)
-        self.conforming = self._strains(space)
+        self._stack, self.energy = stack, discrete.energy
+        if problem is not discrete.problem and len(problem.domain.features):
+            self.energy = problem.energy(discrete.degree)  # the survey may have found more of it
+        energy, space = self.energy, discrete.tests.enriched(self._degree(extra))
+        self.plain = energy.stiffness.uniform and not energy.springs and energy.floating is None
+        self.basis, self.fields = space.basis, Fields(energy, space.basis)
+        self.material = Material(self.fields)
+        self.conforming = self._strains(space, None if self.plain else EnergyGram(space, energy))
 
-    def _strains(self, space: Space) -> Subspace:
-        fields = self.fields
-        held = self.problem.held if fields.order == 1 else None
-        return Subspace(
-            self._stack, fields, space, fields.derivatives, fields.from_strain, fixed_facets=held
-        )
+    def _derivatives(self, space: Space) -> FieldGram:
+        return FieldGram(space, self.fields, self.fields.derivatives, self.fields.from_strain)
 
-    @cached_property
-    def nonconforming(self) -> Subspace:
-        return self._strains(self._nonconforming_space())
+    @abstractmethod
+    def _strains(self, space: Space, gram: Gram | None) -> Subspace:
+        """Return a space's strains, which are approximated in their own product or in `gram`."""
+
+    def squared_norms(self, basis: Basis, function: Array) -> Array:
+        """Return a function's energy on each cell, and the quadrature's doubt."""
+        terms = self.energy.stiffness, *self.energy.springs
+        return np.sum([given_squares(term, basis, function) for term in terms], axis=0)
+
+    def norms(self, basis: Basis, function: Array) -> Array:
+        """Bound its energy norm on each cell from above."""
+        return np.sqrt(self.squared_norms(basis, function).sum(axis=0))
+
+    def noise(self, function: Array) -> Array:
+        """Return the norm on each cell that rounding a conforming function's values can have."""
+        squares = np.zeros(self.grid.size)
+        for term in self.energy.springs:
+            squares[term.site.cells] += term.size * term.site.measures
+        sprung = 4 * EPSILON * np.sqrt(squares) * lengths(function)
+        return self.fields.noise(self.basis, function) + sprung
+
+    def dual_norms(self, source: Source, stress: Array) -> Array:
+        """Return c with `R(v) <= sum of c |v|_energy`, for the R that a stress balances."""
+        return source.unbalanced.with_stress(self.material.stress_norms(stress, source.flux))
 
     @cached_property
     def _from_curls(self) -> Array:
@@ -150,7 +184,7 @@ class Equilibrium(ABC):
             densities=np.zeros((size, orthonormal(dim, self.density_degree).size)),
             facets=np.zeros((size, dim + 1, orthonormal(dim - 1, self.facet_degree).size)),
             stress=None,
-            unbalanced=Unbalanced(*np.zeros((3, size))),
+            unbalanced=Unbalanced(*np.zeros((4, size))),
             doubtful_masses=np.zeros(size),
         )
 
@@ -168,8 +202,10 @@ class Equilibrium(ABC):
         """Return a conforming function with the given `(cell, vertex)` values. On a held facet
         whose vertices have one value, it has the boundary data of that constant."""
 
+    @property
     @abstractmethod
-    def _nonconforming_space(self) -> Space: ...
+    def nonconforming(self) -> Subspace:
+        """The lowest nonconforming space."""
 
     @property
     @abstractmethod
@@ -180,7 +216,7 @@ class Equilibrium(ABC):
     def balance(self, source: Source, strain: Array) -> Balance:
         """Balance the residual `<load, v> - (strain, D^m v)`.
 
-        The forces that this takes at columns join the source's remainders.
+        The forces that this takes at columns and in springs join what the source has unbalanced.
         """
 
     @abstractmethod
@@ -190,6 +226,10 @@ class Equilibrium(ABC):
         Where stresses balance densities, the mean of v stands for `I v`.
         """
 
+    def add_density_rests(self, source: Source, sizes: Array) -> None:
+        """Take up what the source's densities leave of one, by its L^2 norm on each cell."""
+        source.unbalanced.remainder += self.poincare(0) * sizes
+
     @abstractmethod
     def add_sheet(
         self, source: Source, pieces: Pieces, samples: Sequence[Samples], sheet: Sheet | None
@@ -198,6 +238,10 @@ class Equilibrium(ABC):
 
         The `sources` of the samples' pieces are rows of `pieces`.
         """
+
+    @abstractmethod
+    def add_body(self, source: Source, parts: Parts) -> None:
+        """Take up a density in discs, balls or tubes."""
 
     def add_points(self, source: Source, pieces: Pieces, forces: Array) -> None:
         """Take up one force for each piece."""

@@ -40,7 +40,8 @@ class Fields:
 
     With the energy `(A D^m u, D^m v)` and `A = L L^T`, a *field* is an array
     `(component, point, cell)` of `L^T strain` or of `L^-1 stress`, times the root of each point's
-    weight. So a strain and its stress are the same field, and all products are plain sums.
+    weight. So a strain and its stress are the same field, and all products are plain sums. Where
+    A varies within a cell, its mean stands for it.
 
     Attributes:
         polynomials: An orthonormal basis of each component.
@@ -58,12 +59,15 @@ class Fields:
             _piecewise_orthonormal(degree) if basis.split else orthonormal(grid.dim, degree)
         )
         size = grid.dim**self.order
-        root = np.linalg.cholesky(energy.material)
+        term, material = energy.stiffness, energy.material
+        if term.is_tensor:
+            material = term.tensors(term.fit.coefficients[:, 0]) / energy.coefficient[:, None, None]
+        root = np.linalg.cholesky(material)
         self._root, self._compliance = (
             np.broadcast_to(matrix, (grid.size, size, size))
             for matrix in (root, np.linalg.inv(root).swapaxes(-1, -2))
         )
-        self.softest = np.sqrt(energy.coefficient * np.linalg.eigvalsh(energy.material)[..., 0])
+        self.softest = np.sqrt(energy.coefficient * np.linalg.eigvalsh(material)[..., 0])
         self.from_strain, self.from_stress = np.empty((2, size, size, grid.size))
         for cells in batches(grid.size, size**2):
             edges = tensor_power(grid.corners[cells, 1:] - grid.corners[cells, :1], self.order)
@@ -128,6 +132,12 @@ class Fields:
         table = self.polynomials.values(self.points) * np.sqrt(self.weights)[:, None]
         scale = np.sqrt(self.grid.volumes[cells])
         field[..., cells] += (coefficients @ table.T).transpose(1, 2, 0) * scale
+
+    def stress_coefficients(self, field: Array) -> Array:
+        """Return a field's physical stress, as `(component, cell, polynomial)`."""
+        table = self.polynomials.values(self.points) * np.sqrt(self.weights)[:, None]
+        scale = np.sqrt(self.energy.coefficient / self.grid.volumes)
+        return np.einsum("cab,bpc,c->acp", self._root, table.T @ field, scale)
 
     def noise(self, basis: Basis, function: Array) -> Array:
         """Return on each cell the energy norm that rounding the coefficients can have."""

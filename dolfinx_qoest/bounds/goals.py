@@ -11,15 +11,17 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from ..data import Integration
+from ..data import Integration, Sum
 from ..data.survey import find_features, with_features
+from ..elements.basis import lagrange
 from ..linalg.spaces import closure
-from ..loads import Combination, Load, as_load
-from ..loads.terms import Terms
+from ..loads import BoundaryLoad, Combination, Load, as_load
+from ..loads.terms import SheetTerm, Terms
 from ..mesh.shapes import as_points, in_dimension
 from ..mesh.tags import Tag, as_tags
 from ..mesh.transfer import Transfer
 from ..problems import Problem
+from ..problems.stresses import Stress
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import anywhere, collective, total
@@ -81,7 +83,9 @@ class LoadGoal(Goal):
             self._load.check(problem.domain, problem.order)
             terms = self._load.terms(problem.domain)
         except QoestError as error:
-            raise QoestError(f"The goal is refused, as it would be as a load. {error}") from error
+            raise QoestError(
+                f"The goal is refused, as it would be as a load. {error} {MEAN_INSTEAD}"
+            ) from error
         if terms.others:
             raise QoestError(
                 f"The goal {self._load!r} has terms that none of the library's loads has. "
@@ -126,6 +130,18 @@ class _Reaction(Goal):
         return f"{type(self).__name__}({self._tags})"
 
 
+def _integrals(problem: Problem, sheets: list[SheetTerm], facets: Array) -> tuple[float, float]:
+    """Integrate densities on the flagged facets, and estimate the error. Collective."""
+    integrals, doubt = np.zeros((2, problem.grid.size))
+    for pieces, density, *_ in sheets:
+        chosen, degree = pieces[facets[pieces.cells, pieces.facets]], density.degree or 8
+        rule = Integration.of(problem.domain, density, degree=degree, test_degree=0, pieces=chosen)
+        for some in (some for group in rule for some in group):
+            some.at.add_to(integrals, np.sum(some.values[..., 0] * some.at.weights, axis=1))
+        doubt += rule.doubt
+    return total(problem.grid.comm, integrals), total(problem.grid.comm, doubt)
+
+
 class BoundaryFlux(_Reaction):
     """The integral of the outward flux `-diffusion du/dn` over tagged facets: a goal.
 
@@ -146,22 +162,19 @@ class BoundaryFlux(_Reaction):
                 f"{self!r} covers inner facets, which have no outward side. For the mean flux in "
                 "a strip along them, use a FluxLoad as the goal."
             )
-        inflow, doubt = np.zeros((2, problem.grid.size))
-        for pieces, density, *_ in problem.boundary_load.terms(problem.domain).sheets:
-            chosen, degree = pieces[facets[pieces.cells, pieces.facets]], density.degree or 8
-            rule = Integration.of(
-                problem.domain, density, degree=degree, test_degree=0, pieces=chosen
-            )
-            for some in (some for group in rule for some in group):
-                some.at.add_to(inflow, np.sum(some.values[..., 0] * some.at.weights, axis=1))
-            doubt += rule.doubt
-        return Dual(
-            Terms(),
-            Combination([]),
-            self._lifted(problem, facets),
-            -total(comm, inflow),
-            total(comm, doubt),
-        )
+        inflows = list(problem.boundary_load.terms(problem.domain).sheets)
+        films, constants = [], lagrange(problem.grid.dim, 0)
+        for term, ambient, _ in problem.energy().films:
+            pieces, zero = term.site.pieces, np.zeros((problem.grid.size, 1))
+            assert pieces is not None
+            warming = Sum.of([(-1.0, Stress(term, constants, zero, ambient))])
+            inflows.append(SheetTerm(pieces, warming, None, term))
+            sides = np.zeros_like(facets)
+            sides[pieces.cells, pieces.facets] = True
+            films.append((1.0, BoundaryLoad(sides & facets, term.datum)))
+        inflow, doubt = _integrals(problem, inflows, facets)
+        load = Combination(films)
+        return Dual(load.terms(problem.domain), load, self._lifted(problem, facets), -inflow, doubt)
 
 
 class SupportForce(_Reaction):

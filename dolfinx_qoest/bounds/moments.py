@@ -1,6 +1,7 @@
 """Bending moments in equilibrium, for problems of fourth order."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -12,11 +13,16 @@ from ..elements.basis import Basis, lagrange
 from ..elements.simplex import entity_vertices, gauss_rule
 from ..linalg.operators import IDENTITY
 from ..linalg.spaces import Space, closure
+from ..loads.integrals.bodies import Parts
 from ..methods.columns import Columns
 from ..methods.hct_space import VALUES, HctSpace
+from ..problems.energy import Energy
+from ..problems.sites import Fit
 from ..support.arrays import Array, flatten, lengths, sum_by
 from .columns import Pinned, Propped
 from .equilibrium import Balance, Equilibrium, Source, inclusion
+from .gram import EnergyGram, FieldGram, Gram
+from .material import given_squares
 from .subspaces import Subspace
 
 # |D^j (v - I v)| <= C_j h^(2-j) |D^2 (v - I v)| on every triangle, for Morley's interpolation:
@@ -42,24 +48,34 @@ class Moments(Equilibrium):
     def _degree(self, extra: int) -> int:
         return 3  # a higher one would not help, as the remainders are of the second order
 
-    def _strains(self, space: Space) -> Subspace:
+    def _strains(self, space: Space, gram: Gram | None) -> Subspace:
+        tests, parts = (
+            self.discrete.tests,
+            (self._stack, self.fields, self._derivatives(space), gram),
+        )
         if not len(self.problem.columns):
-            return super()._strains(space)
-        tests = self.discrete.tests
+            return Subspace(*parts)
         if space.basis is tests.basis:
-            return Pinned(self._stack, self.fields, space, Columns(space, tests, IDENTITY))
-        return Propped(self._stack, self.fields, space, Columns(space, tests, tests.inclusion))
+            return Pinned(*parts, Columns(space, tests, IDENTITY))
+        return Propped(*parts, Columns(space, tests, tests.inclusion))
 
     def from_vertices(self, values: Array) -> Array:
         dofs = np.zeros((self.grid.size, self.basis.size))
         dofs[:, VALUES] = values
         return self.conforming.space.to_basis(dofs)
 
-    def _nonconforming_space(self) -> Space:
-        tests, quadratics = self.discrete.tests, lagrange(2, 2)
+    @cached_property
+    def nonconforming(self) -> Subspace:
+        tests, energy, soil = self.discrete.tests, self.energy, self.energy.reaction
         assert isinstance(tests, HctSpace)
-        functions = np.linalg.inv(tests.functional_matrices(quadratics))
-        return Space(self.grid, quadratics, tests.skeleton.layout, tests.skeleton.fixed, functions)
+        space = tests.morley
+        if soil is None:
+            return self._strains(space, None)
+        if not soil.exact:  # its projection onto the quartics acts on quadratics as it does
+            soil = replace(soil, fit=Fit.of(soil.site, 4, 1, soil.site.samples(soil.datum, (), 4)))
+        return self._strains(
+            space, EnergyGram(space, Energy(energy.stiffness.mean(), energy.held, soil))
+        )
 
     def _potential_frames(self) -> tuple[Array, Array]:
         """Return two axes at each quadratic node, and along which of them a potential vanishes:
@@ -96,8 +112,8 @@ class Moments(Equilibrium):
             curls = np.einsum("ak,qbn->qabnk", np.eye(2), rotated)
             return fields.weighted((curls + curls.swapaxes(1, 2)).reshape(len(curls), 4, -1))
 
-        maps = self._from_curls
-        return Subspace(self._stack, fields, space, symmetric_curls, maps, singular=True)
+        operator = FieldGram(space, fields, symmetric_curls, self._from_curls, singular=True)
+        return Subspace(self._stack, fields, operator)
 
     def balance(self, source: Source, strain: Array) -> Balance:
         """On `v - I v` a stress acts less its mean, and all other loads are remainders."""
@@ -107,6 +123,10 @@ class Moments(Equilibrium):
         correction, report = self.nonconforming.solve(residual)
         if isinstance(self.nonconforming, Propped):
             self.add_points(source, *self.nonconforming.reactions(residual, correction))
+        if (soil := self.energy.reaction) is not None:
+            energies, forces = (given_squares(soil, quadratics, correction, k) for k in (1, 2))
+            source.unbalanced.springs += np.sqrt(energies.sum(axis=0))
+            self.add_density_rests(source, np.sqrt(forces.sum(axis=0)))
         stress = -strain if source.stress is None else source.stress - strain
         roots = np.sqrt(fields.weights)
         stress -= roots[:, None] * (roots @ stress)[:, None]
@@ -114,12 +134,12 @@ class Moments(Equilibrium):
         return Balance(stress, correction, report.rounding)
 
     def poincare(self, derivatives: int) -> Array:
-        scale = self.grid.diameters ** (2 - derivatives) / self.fields.softest
+        scale = self.grid.diameters ** (2 - derivatives) / self.material.softest
         return INTERPOLATION_CONSTANTS[derivatives] * scale
 
     def _add_levers(self, source: Source, cells: Array, levers: Array) -> None:
         grid = self.grid
-        scale = 2 * np.sqrt(grid.volumes) * self.fields.softest
+        scale = 2 * np.sqrt(grid.volumes) * self.material.softest
         source.unbalanced.remainder += sum_by(cells, levers, grid.size) / scale
 
     def add_points(self, source: Source, pieces: Pieces, forces: Array) -> None:
@@ -142,3 +162,10 @@ class Moments(Equilibrium):
         levers = np.sum(points * _squared_levers(self.grid.corners[pieces.cells], points), axis=2)
         means = np.maximum(levers @ weights, 0)  # on supports too: `I v` does not vanish there
         self._add_levers(source, pieces.cells, np.sqrt(squares * pieces.measures * means))
+
+    def add_body(self, source: Source, parts: Parts) -> None:
+        """Bound each part by its L^2 norm, or as a force with a lever of at most h^2."""
+        grid, cells, masses = self.grid, parts.cells, parts.masses
+        scale = 2 * np.sqrt(grid.volumes) * self.material.softest * self.poincare(0)
+        levers = scale[cells] * np.sqrt(masses.squares), grid.diameters[cells] ** 2 * masses.gross
+        self._add_levers(source, cells, np.minimum(*levers))

@@ -2,14 +2,19 @@
 
 import math
 from abc import ABC, abstractmethod
+from dataclasses import replace
 
 import numpy as np
 
+from ..loads.terms import Terms
 from ..support.arrays import Array
 from ..support.parallel import total
 from .equilibrium import Equilibrium, Source, inclusion
 from .fields import norms, products
 from .ridges import Ridge
+from .sources import split_residual
+
+NOTHING = np.empty(0)  # in place of arrays whose memory is wanted back
 
 
 class Part(ABC):
@@ -68,6 +73,34 @@ class Distance(Part):
         self.squares = (norms(self._miss) + self._slack) ** 2
 
 
+class SprungDistance(Part):
+    """The same distance for any energy. Its square is `|u_h - s|^2 - |a(u_h - s, .)|_*^2`.
+
+    Args:
+        miss: The function `u_h - s`, in the equilibrium's basis.
+    """
+
+    def __init__(self, equilibrium: Equilibrium, miss: Array, slack: Array) -> None:
+        super().__init__(equilibrium)
+        self._miss, self._slack = miss, slack
+        self.lower, self.squares = 0.0, (equilibrium.norms(equilibrium.basis, miss) + slack) ** 2
+
+    def improve(self, gain: float | None) -> None:
+        equilibrium, comm, basis = self._equilibrium, self._comm, self._equilibrium.basis
+        self._miss -= equilibrium.conforming.represent(
+            equilibrium.conforming.apply(self._miss), gain
+        )
+        squares, doubt = equilibrium.squared_norms(basis, self._miss)
+        self.squares = (np.sqrt(squares + doubt) + self._slack) ** 2
+
+        source, strain = split_residual(equilibrium, Terms(), basis, self._miss, ambient=False)
+        stress, _, rounding = equilibrium.balance(source, strain)
+        stress -= equilibrium.nearest_curl(stress, gain)
+        work = math.sqrt(total(comm, equilibrium.dual_norms(source, stress) ** 2)) + rounding
+        lower = math.sqrt(max(total(comm, squares - doubt) - work**2, 0))
+        self.lower = max(self.lower, lower - math.sqrt(total(comm, self._slack**2)))
+
+
 class Residual(Part):
     """The dual norm of `R(v) = <load, v> - (p, D^m v)`.
 
@@ -79,7 +112,9 @@ class Residual(Part):
         self._stress, correction, self.rounding = equilibrium.balance(source, strain)
         equilibrium.nonconforming.release()
         self._functional = source.moments - equilibrium.conforming.work(strain)
-        self._unbalanced = source.unbalanced
+        self._source = replace(
+            source, moments=NOTHING, densities=NOTHING, facets=NOTHING, stress=None
+        )
         # Steps of a smoother are slow to find the smooth part of w, which the correction has.
         embedding = inclusion(equilibrium.nonconforming.basis, equilibrium.discrete.space.basis)
         self._test = equilibrium.averaged(correction @ embedding)
@@ -94,26 +129,30 @@ class Residual(Part):
             work=ridge.work - total(self._comm, products(strain[..., ridge.cells], ridge.field))
         )
 
-    def _test_field(self) -> Array:
+    def _test_field(self, ridge: Ridge) -> Array:
         field = self._equilibrium.conforming.field(self._test)
-        if self._ridge is not None:
-            field[..., self._ridge.cells] += self._ridge.field
+        field[..., ridge.cells] += ridge.field
         return field
 
     def _measure(self) -> tuple[float, Array]:
         """Evaluate both bounds. Returns `R(w)` and the cellwise norms of w."""
+        equilibrium = self._equilibrium
         work = total(self._comm, np.einsum("ci,ci->c", self._functional, self._test))
-        sizes = norms(self._test_field())
-        if self._ridge is not None:
-            work, sizes = work + self._ridge.work, np.hypot(sizes, self._ridge.excess)
-        self.lower = max(self.lower, self._quotient(work, sizes, self._unbalanced.doubt))
-        self.squares = self._unbalanced.with_stress(norms(self._stress)) ** 2
+        if self._ridge is None:
+            sizes = equilibrium.norms(equilibrium.basis, self._test)
+        else:
+            work += self._ridge.work
+            sizes = np.hypot(norms(self._test_field(self._ridge)), self._ridge.excess)
+        self.lower = max(self.lower, self._quotient(work, sizes, self._source.unbalanced.doubt))
+        self.squares = equilibrium.dual_norms(self._source, self._stress) ** 2
         return work, sizes
 
     def improve(self, gain: float | None) -> None:
         conforming = self._equilibrium.conforming
         self._stress -= self._equilibrium.nearest_curl(self._stress, gain)
-        self._test += conforming.represent(
-            self._functional - conforming.work(self._test_field()), gain
-        )
+        if self._ridge is None:
+            image = conforming.apply(self._test)
+        else:
+            image = conforming.work(self._test_field(self._ridge))
+        self._test += conforming.represent(np.subtract(self._functional, image, out=image), gain)
         self._measure()

@@ -20,6 +20,7 @@ from ..support.arrays import Array, lengths, sum_by
 from ..support.parallel import Fetch
 from .equilibrium import Source
 from .fields import Fields
+from .material import Material
 from .shadows import overlaps
 from .slabs import Slabs
 
@@ -82,12 +83,13 @@ class SheetFluxes:
     """
 
     fields: Fields
+    material: Material
     source: Source
     traces: Array
     shares: Array
 
-    def add_facets(self, pieces: Pieces, samples: Sequence[Samples]) -> None:
-        """Project a density on whole facets, and bound what is left."""
+    def add_facets(self, pieces: Pieces, samples: Sequence[Samples], constants: Array) -> None:
+        """Project a density on whole facets, and bound what is left, with each side's constant."""
         grid = self.fields.grid
         polynomials = orthonormal(grid.dim - 1, self.fields.polynomials.degree)
         vertices = entity_vertices(grid.dim, grid.dim - 1)[pieces.facets, None]
@@ -102,10 +104,11 @@ class SheetFluxes:
         means = moments / pieces.measures[:, None]
         for some, table in zip(samples, tables, strict=True):
             rest = some.values - table @ means[_rows(some), :, None]
-            np.add.at(squares, _rows(some), some.at.squared_norms(rest))
+            np.add.at(squares, _rows(some), self.material.traced_squares(some.at, rest))
         np.add.at(self.source.facets, (pieces.cells, pieces.facets), moments)
-        rests = np.sqrt(squares * pieces.measures) * (self.shares[pieces.cells, pieces.facets] > 0)
-        self.source.unbalanced.remainder += self.traces * sum_by(pieces.cells, rests, grid.size)
+        sides = pieces.cells, pieces.facets
+        rests = constants[sides] * np.sqrt(squares * pieces.measures / grid.facet_measures[sides])
+        self.source.unbalanced.remainder += sum_by(pieces.cells, rests, grid.size)
 
     def add_cut(self, pieces: Pieces, samples: Sequence[Samples], sheet: Sheet) -> None:
         """Turn a polynomial fit of the density into fluxes, and bound what is left."""
@@ -115,6 +118,7 @@ class SheetFluxes:
         _, first, parts = np.unique(keys, return_index=True, return_inverse=True)
         counts = np.bincount(pieces.cells[first], minlength=grid.size)
         chosen = acting[first] & (counts[pieces.cells[first]] <= CROWD[grid.dim])
+        chosen &= ~self.material.degenerate[pieces.cells[first]]
         parts = np.where(chosen, np.cumsum(chosen) - 1, -1)[parts]
         flats = pieces[first[chosen]]
         planes = self._planes(flats, sheet)
@@ -126,7 +130,7 @@ class SheetFluxes:
             table = planes.monomials(rows[fitted], some.at.points[fitted])
             rest[fitted] -= table @ coefficients[rows[fitted], :, None]
             np.add.at(masses, _rows(some), np.sum(rest[..., 0] * some.at.weights, axis=1))
-            np.add.at(squares, _rows(some), some.at.squared_norms(rest))
+            np.add.at(squares, _rows(some), self.material.traced_squares(some.at, rest))
         self._add_rest(pieces[acting], sheet, masses[acting], squares[acting], counts)
         nodes, corners = lagrange_nodes(grid.dim, planes.degree), grid.corners[flats.cells]
         slabs = Slabs(
@@ -205,5 +209,7 @@ class SheetFluxes:
         cells, facets = np.nonzero(halo.forward(found).any(axis=1)[entities])
         found = found[entities[cells, facets]] * grid.facet_measures[cells, facets, None]
         source.facets[cells, facets] += found[:, :-1] * halves[cells, facets, None]
-        rests = sum_by(cells, found[:, -1] * self.shares[cells, facets], grid.size)
+        bearing = self.shares * ~self.material.degenerate[:, None]
+        bearing = (bearing / np.maximum(bearing + grid.across(bearing), 1e-300))[cells, facets]
+        rests = sum_by(cells, found[:, -1] * bearing, grid.size)
         source.unbalanced.remainder += self.traces * rests

@@ -9,13 +9,15 @@ from ..data.integration import Integration
 from ..data.samples import Samples, projection
 from ..elements.basis import Basis, orthonormal
 from ..loads import Load
-from ..loads.terms import SheetTerm, Terms
+from ..loads.integrals.bodies import Parts
+from ..loads.terms import BodyTerm, SheetTerm, Terms
 from ..problems import Problem
+from ..problems.stresses import stress_terms
 from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import anywhere
 from .equilibrium import Equilibrium, Source
-from .fields import norms
+from .material import Flux, symmetrized
 
 
 def certifiable_terms(problem: Problem, load: Load) -> Terms:
@@ -81,12 +83,18 @@ class _Splitter:
             else:
                 for some in group:
                     some.at.add_to(rests, some.at.squared_norms(some.values))
-        if derivatives == fields.order:
-            source.unbalanced.excess += np.sqrt(rests)
-        else:
+        if not derivatives:
+            equilibrium.add_density_rests(source, np.sqrt(rests))
+        elif derivatives < fields.order:
             source.unbalanced.remainder += equilibrium.poincare(derivatives) * np.sqrt(rests)
+        elif equilibrium.material.varies:
+            source.flux = Flux(
+                datum, np.array(fields.zeros() if source.stress is None else source.stress)
+            )
+        else:
+            source.unbalanced.excess += np.sqrt(rests)
         if derivatives:
-            scale = grid.diameters ** (fields.order - derivatives) / fields.softest
+            scale = grid.diameters ** (fields.order - derivatives) / equilibrium.material.softest
             source.unbalanced.doubt += integration.doubt * scale / np.sqrt(grid.volumes)
         else:
             source.doubtful_masses += integration.doubt
@@ -94,10 +102,7 @@ class _Splitter:
     def _add_stresses(self, group: list[Samples], rests: Array) -> None:
         fields, source, scaled = self._equilibrium.fields, self.source, []
         for some in group:
-            tensors = some.values.reshape(*some.values.shape[:2], fields.grid.dim, -1)
-            if fields.order == 2:
-                tensors = (tensors + tensors.swapaxes(2, 3)) / 2
-            values = fields.scaled_stresses(some.at.cells, tensors.reshape(some.values.shape))
+            values = fields.scaled_stresses(some.at.cells, symmetrized(some.values, fields.order))
             scaled.append(replace(some, values=values))
         if source.stress is None:
             source.stress = fields.zeros()
@@ -119,15 +124,33 @@ class _Splitter:
         equilibrium.add_sheet(self.source, term.pieces, samples, term.sheet)
         self.source.doubtful_masses += integration.doubt
 
+    def add_body(self, term: BodyTerm) -> None:
+        equilibrium = self._equilibrium
+        degree = max(equilibrium.density_degree, 0)
+        parts = Parts(equilibrium.problem.domain, term, equilibrium.basis, degree)
+        self.source.moments += parts.moments
+        self.source.doubtful_masses += parts.doubt
+        equilibrium.add_body(self.source, parts)
+
+
+def _centre(equilibrium: Equilibrium, source: Source) -> None:
+    """Take from a load its mean on each floating component, as the solution has none there."""
+    if (floating := equilibrium.energy.floating) is not None:
+        masses = floating.means(source.moments.sum(axis=1)) * equilibrium.grid.volumes
+        source.moments -= masses[:, None] * equilibrium.basis.cell_moments(0)
+        source.densities[:, 0] -= masses
+
 
 def _doubt_of(equilibrium: Equilibrium, masses: Array) -> Array:
     """Bound the load that has these masses on the cells, all of one sign, like any other."""
     source, volumes = equilibrium.no_source(), equilibrium.grid.volumes
     source.moments += masses[:, None] * equilibrium.basis.cell_moments(0)
     source.densities[:, :1] = masses[:, None]
-    stress = equilibrium.balance(source, equilibrium.fields.zeros()).stress
-    local = source.unbalanced.remainder + equilibrium.poincare(0) * masses / np.sqrt(volumes)
-    return norms(stress) + local
+    _centre(equilibrium, source)
+    equilibrium.add_density_rests(source, masses / np.sqrt(volumes))
+    return equilibrium.dual_norms(
+        source, equilibrium.balance(source, equilibrium.fields.zeros())[0]
+    )
 
 
 def split_load(equilibrium: Equilibrium, terms: Terms) -> Source:
@@ -138,11 +161,33 @@ def split_load(equilibrium: Equilibrium, terms: Terms) -> Source:
         splitter.add_cells(derivatives, datum)
     for term in terms.sheets:
         splitter.add_sheet(term)
+    for body in terms.bodies:
+        splitter.add_body(body)
     for pieces, forces in terms.points:
         shares = forces * pieces.measures
         values = equilibrium.basis.values(pieces.corners[:, 0])
         np.add.at(source.moments, pieces.cells, shares[:, None] * values)
         equilibrium.add_points(source, pieces, shares)
+    _centre(equilibrium, source)
+    if equilibrium.material.varies:  # then nothing is orthogonal to the fields
+        source.unbalanced.remainder += source.unbalanced.excess * equilibrium.material.weakness
+        source.unbalanced.excess[:] = 0
     if anywhere(equilibrium.grid.comm, source.doubtful_masses > 0):
         source.unbalanced.doubt += _doubt_of(equilibrium, source.doubtful_masses)
     return source
+
+
+def split_residual(
+    equilibrium: Equilibrium, terms: Terms, basis: Basis, function: Array, *, ambient: bool
+) -> tuple[Source, Array]:
+    """Write `<load, v> - a(function, v)` as a source less the work of a strain. Collective.
+
+    Args:
+        ambient: Whether the ambient values of Robin conditions are part of the load.
+    """
+    fields, stresses = (
+        equilibrium.fields,
+        stress_terms(equilibrium.energy, basis, function, ambient=ambient),
+    )
+    source = split_load(equilibrium, Terms.sum([(1.0, terms), (-1.0, stresses)]))
+    return source, fields.zeros() if equilibrium.material.varies else fields.strain(basis, function)

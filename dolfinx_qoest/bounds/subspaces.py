@@ -1,49 +1,47 @@
 """The best approximation of a field by strains, or by curls."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from ..elements.basis import Basis
 from ..linalg.matrices import embedding
 from ..linalg.solvers import Report, Solver, System
-from ..linalg.spaces import Space, lagrange_space
+from ..linalg.spaces import lagrange_space
 from ..methods.system import DIRECT_DOFS
 from ..support.arrays import Array
 from ..support.parallel import anywhere
 from .fields import Fields
-from .gram import Gram
+from .gram import FieldGram, Gram
 
 
 class Subspace:
-    """The fields that a differential operator makes of a space. Its methods are collective.
+    """A space with its fields, and its best approximations. Its methods are collective.
 
     Args:
         stack: Keeps the solver, which is set up once, on its first use.
-        tabulate: Gives the operator on a reference basis: `(component, point, function)`.
-        maps: Take those components to fields: `(from, to, cell)`.
+        operator: Makes the fields.
+        gram: The product to approximate in, if not that of the fields.
         fixed_facets: Where the functions vanish, if continuous P1 is a coarse level for the space.
-        singular: Whether the operator may have a kernel.
     """
 
     def __init__(
         self,
         stack: ExitStack,
         fields: Fields,
-        space: Space,
-        tabulate: Callable[[Basis], Array],
-        maps: Array,
+        operator: FieldGram,
+        gram: Gram | None = None,
         *,
         fixed_facets: Array | None = None,
-        singular: bool = False,
     ) -> None:
-        self.fields, self.space, self.basis = fields, space, space.basis
-        self._stack, self._tabulate, self._maps = stack.enter_context(ExitStack()), tabulate, maps
-        self._table, self._fixed_facets = tabulate(space.basis), fixed_facets
-        self._gram = Gram(space, self._table, maps, singular)
+        self.fields, self.space, self.basis = fields, operator.space, operator.space.basis
+        self._stack, self._fixed_facets = stack.enter_context(ExitStack()), fixed_facets
+        self._table, self._maps, self._gram = operator.table, operator.maps, gram or operator
+
+    def apply(self, function: Array) -> Array:
+        """Return a function's products with the basis, as a cellwise functional."""
+        return self._gram.image(function)
 
     def field(self, function: Array) -> Array:
         """Return the field of a function, given by its cellwise coefficients."""
@@ -79,7 +77,7 @@ class Subspace:
 
     def _unbalanced(self, right: Array, dofs: Array) -> Array:
         gram = self._gram
-        image = gram.collect(self.work(self.field(gram.spread(dofs))))
+        image = gram.collect(gram.image(gram.spread(dofs)))
         return right - image - (gram.shift * gram.diagonal * dofs if gram.shift else 0)
 
     def _matrix(self) -> Any:
@@ -97,16 +95,14 @@ class Subspace:
     @cached_property
     def _solver(self) -> Solver:
         # The system must not refer to `self`: a cycle would keep the arrays past their last use.
-        space, tabulate, maps, fixed = self.space, self._tabulate, self._maps, self._fixed_facets
-        grid, singular = space.grid, bool(self._gram.shift)
+        space, grid, gram, fixed = self.space, self.space.grid, self._gram, self._fixed_facets
 
         def coarse_levels(stack: ExitStack) -> list[tuple[Any, Any]]:
             assert fixed is not None
             coarse = lagrange_space(grid, 1, fixed)
             if not coarse.numbering.size:
                 return []
-            matrix = Gram(coarse, tabulate(coarse.basis), maps, singular).matrix(stack)
-            return [(embedding(stack, coarse, space), matrix)]
+            return [(embedding(stack, coarse, space), gram.on(coarse).matrix(stack))]
 
         system = System(grid.comm, self._matrix(), np.negative, True, coarse_levels, grid.dim)
         direct = fixed is None or space.numbering.size <= DIRECT_DOFS[grid.dim]

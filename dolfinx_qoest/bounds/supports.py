@@ -45,6 +45,6 @@ def supported_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array
     defects -= data.traces(fine, lack)
     # The estimate is the next terms of a series. Twice that covers terms which fall by half.
     tail = 2 * np.sqrt(squared_extensions(energy, data, defects))
-    sizes = np.sqrt(energy.squared_norms(fine, lack)) + tail
+    sizes = equilibrium.norms(fine, lack) + tail
     heights = 0.0 if discrete.columns is None else -discrete.columns.heights(fine, lack)
     return equilibrium.conforming.pinned(function, heights), Lack(fine, lack, tail, sizes)

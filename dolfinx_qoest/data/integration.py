@@ -40,6 +40,7 @@ class Integration:
         pieces: Where to integrate, if not over all cells.
         split: Whether the thirds of a triangle need rules of their own.
         exact: Whether the integrand's first rule is exact, between the breaks.
+        tolerance: For a piece's error, relative to the mass in its cell, if not the default.
 
     Attributes:
         doubt: Afterwards, an estimate of the integral's error on each cell.
@@ -54,13 +55,14 @@ class Integration:
         *,
         split: bool = False,
         exact: bool = False,
+        tolerance: float | None = None,
     ) -> None:
         self._grid, self._integrand, self._breaks = domain.grid, integrand, breaks
         self._pieces, self._split, self._exact = pieces, split, exact
         self._features = Features(
             domain.features[: 0 if exact else None], max(integrand.degree / 10, 1)
         )
-        self._tolerance = NORM_TOLERANCE if integrand.squared else TOLERANCE
+        self._tolerance = tolerance or (NORM_TOLERANCE if integrand.squared else TOLERANCE)
         self.doubt = np.zeros(domain.grid.size)
 
     @classmethod

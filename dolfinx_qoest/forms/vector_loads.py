@@ -63,7 +63,7 @@ def load_components(load: Any, shape: tuple[int, ...], problem: Problem) -> list
     if not shape:
         return [load]
     terms = load.terms(problem.domain)
-    if terms.points or terms.others:
+    if terms.points or terms.bodies or terms.others:
         raise QoestError(
             f"{load!r:.60} has terms with no density, which cannot act on vectors. "
             "Write them as a form in E(v), and assemble that."

@@ -11,15 +11,23 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
+from ..cutting.bodies import Tubes
 from ..cutting.pieces import Pieces
 from ..cutting.sheets import Sheet, cut
 from ..data import Datum, DatumLike, as_datum
-from ..mesh.shapes import as_segments, as_triangles, check_same_everywhere, in_dimension
+from ..mesh.shapes import (
+    as_segments,
+    as_triangles,
+    check_same_everywhere,
+    in_dimension,
+    rounding_distance,
+)
 from ..mesh.tags import Domain
 from ..mesh.transfer import Transfer
-from ..support.arrays import Array, sum_by
+from ..support.arrays import Array, lengths, sum_by
 from ..support.errors import QoestError, check_type
 from ..support.parallel import combined
+from .bodies import as_radius, check_radius, spread
 from .load import Load, check_quadrature_degree
 from .terms import SheetTerm, Terms
 
@@ -54,7 +62,7 @@ class CutLoad(SheetLoad):
         if self._simplices.shape[1] < grid.dim:
             raise QoestError(
                 "A LineLoad in 3D is not in H^-1: the solution would have infinite energy. "
-                "Spread it over a thin tube, with a SurfaceLoad or a VolumeLoad."
+                "Give it a radius=..., which spreads it over a thin tube."
             )
         if self._simplices.shape[1] > grid.dim:
             raise QoestError("A SurfaceLoad needs a 3D mesh. In 2D, use a LineLoad or VolumeLoad.")
@@ -87,7 +95,7 @@ class CutLoad(SheetLoad):
 
 
 class LineLoad(CutLoad):
-    """`v -> integral of density * v` along a polyline that ignores the 2D mesh.
+    """`v -> integral of density * v` along a polyline that ignores the mesh.
 
     The line is cut at the cells and each piece gets a Gauss rule. It counts once, also where it
     runs along an edge or through a vertex.
@@ -95,6 +103,8 @@ class LineLoad(CutLoad):
     Args:
         points: The polyline's points, one in each row, the same on all ranks.
         density: The load per length: a number or a NumPy callable.
+        radius: In 3D, where it is needed: spread each segment's load over a cylinder around it,
+            or over what the domain holds of that. The segment keeps its total.
         clip: Drop what lies outside the domain, rather than refuse it.
         quadrature_degree: Raises the degree of the Gauss rule.
 
@@ -107,10 +117,32 @@ class LineLoad(CutLoad):
         points: npt.ArrayLike,
         density: DatumLike = 1.0,
         *,
+        radius: float | None = None,
         clip: bool = False,
         quadrature_degree: int | None = None,
     ) -> None:
         super().__init__(as_segments(points), density, clip, quadrature_degree)
+        self._radius = as_radius(radius)
+
+    def check(self, domain: Domain, order: int) -> None:
+        if self._radius is None:
+            return super().check(domain, order)
+        if domain.grid.dim == 2:
+            raise QoestError("A LineLoad takes a radius in 3D only. In 2D it needs none.")
+        check_radius(domain.grid, self._radius)
+        check_same_everywhere(domain.grid.comm, "The geometry of a LineLoad", self._simplices)
+        self._density.prepare(domain)
+
+    def terms(self, domain: Domain) -> Terms:
+        if self._radius is None:
+            return super().terms(domain)
+        segments = in_dimension(self._simplices, 3)
+        segments = segments[lengths(segments[:, 1] - segments[:, 0]) > rounding_distance(segments)]
+        remedy = (
+            None if self._clip else "Move the line inside, or pass clip=True to drop that part."
+        )
+        tubes = Tubes(domain.grid, segments, self._radius)
+        return Terms(bodies=[spread(domain, tubes, self._density, np.ones(len(segments)), remedy)])
 
 
 class SurfaceLoad(CutLoad):

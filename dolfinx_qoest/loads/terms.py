@@ -1,4 +1,4 @@
-"""The normal form of a load: densities in cells, on sheets and at points, like terms added up."""
+"""The normal form of a load: densities in cells, on sheets, at points and in small bodies."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ..cutting.bodies import Bodies
 from ..cutting.pieces import Pieces
 from ..cutting.sheets import Sheet
 from ..data import Datum, Sum
@@ -33,6 +34,21 @@ class PointTerm(NamedTuple):
     forces: Array
 
 
+class BodyTerm(NamedTuple):
+    """`v -> integral of (scale * density + shift) * v` over discs, balls or tubes.
+
+    Each body has a scale and a shift of its own.
+    """
+
+    bodies: Bodies
+    density: Datum
+    scales: Array
+    shifts: Array
+
+    def times(self, factor: float) -> BodyTerm:
+        return self._replace(scales=factor * self.scales, shifts=factor * self.shifts)
+
+
 @dataclass(frozen=True)
 class Terms:
     """A load on one mesh.
@@ -46,6 +62,7 @@ class Terms:
     cells: Mapping[int, Datum] = field(default_factory=dict)
     sheets: Sequence[SheetTerm] = ()
     points: Sequence[PointTerm] = ()
+    bodies: Sequence[BodyTerm] = ()
     others: Sequence[tuple[float, Any]] = ()
     quadrature_degree: int = 0
 
@@ -55,6 +72,7 @@ class Terms:
         cells: dict[int, list[tuple[float, Datum]]] = {}
         sheets: dict[Hashable, list[tuple[float, SheetTerm]]] = {}
         points: list[PointTerm] = []
+        bodies: list[BodyTerm] = []
         others: list[tuple[float, Any]] = []
         degree = 0
         for factor, terms in scaled:
@@ -63,6 +81,7 @@ class Terms:
             for term in terms.sheets:
                 sheets.setdefault(term.place, []).append((factor, term))
             points += [PointTerm(pieces, factor * forces) for pieces, forces in terms.points]
+            bodies += [term.times(factor) for term in terms.bodies]
             others += [(factor * own, load) for own, load in terms.others]
             degree = max(degree, terms.quadrature_degree)
         return cls(
@@ -72,6 +91,7 @@ class Terms:
                 for parts in sheets.values()
             ],
             points=points,
+            bodies=bodies,
             others=others,
             quadrature_degree=degree,
         )

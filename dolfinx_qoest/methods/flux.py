@@ -54,8 +54,8 @@ def _broken_flux(discrete: Discretization, values: Array, terms: Terms) -> Array
     )
     flux = Fit.of(term.site, degree, grid.dim, samples).coefficients
     if 1 in terms.cells:
-        samples = term.site.samples(terms.cells[1], (grid.dim,), degree - 1)
-        given = Fit.of(term.site, degree - 1, grid.dim, samples).coefficients
+        loaded = term.site.samples(terms.cells[1], (grid.dim,), degree - 1)
+        given = Fit.of(term.site, degree - 1, grid.dim, loaded).coefficients
         flux[:, : given.shape[1]] += given
     return flatten(flux @ grid.gradients[:, 1:].mT * grid.volumes[:, None, None])
 

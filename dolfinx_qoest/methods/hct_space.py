@@ -1,7 +1,7 @@
 """The test space and the smoother for plates."""
 
 import math
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -130,6 +130,13 @@ class HctSpace(ConformingSpace):
         for edge, slopes in enumerate(basis.facet_moments(0, 1)[:, 0]):
             table[:, 3 + edge] = self._normals[:, edge] @ slopes
         return table
+
+    @cached_property
+    def morley(self) -> Space:
+        """The quadratics whose dofs are those functionals."""
+        basis, skeleton = lagrange(2, 2), self.skeleton
+        functions = np.linalg.inv(self.functional_matrices(basis))
+        return Space(self.grid, basis, skeleton.layout, skeleton.fixed, functions)
 
     def functionals(self, basis: Basis) -> Operator:
         return matrix(self.functional_matrices(basis))

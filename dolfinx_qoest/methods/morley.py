@@ -3,10 +3,7 @@
 from dataclasses import dataclass
 
 import basix.ufl
-import numpy as np
 
-from ..elements.basis import lagrange
-from ..linalg.spaces import Space
 from ..problems import Plate, Problem
 from ..problems.energy import Energy
 from ..support.errors import check_choice
@@ -38,8 +35,5 @@ class Morley(Method):
         return Weights({"none": 1, "enriched": 1}, 0.03, averaging=0.5, jumps=2)
 
     def _discretize(self, problem: Problem, energy: Energy) -> Discretization:
-        tests, basis = HctSpace(problem, energy), lagrange(2, 2)
-        functions = np.linalg.inv(tests.functional_matrices(basis))
-        space = Space(problem.grid, basis, tests.skeleton.layout, tests.skeleton.fixed, functions)
-        element = basix.ufl.element("DG", "triangle", 2)
-        return Discretization(space, tests, element, smoothing=self.smoothing)
+        tests, element = HctSpace(problem, energy), basix.ufl.element("DG", "triangle", 2)
+        return Discretization(tests.morley, tests, element, smoothing=self.smoothing)

@@ -66,8 +66,7 @@ def _unbalanced(discrete: Discretization, right: Array, dofs: Array) -> Array:
     function = space.to_basis(space.numbering.spread(dofs))
     image = discrete.apply(function)
     if floating is not None:
-        means = space.basis.cell_moments(0)
-        image += floating.springs[:, None] * (function @ means.T) * means
+        image += floating.pull(space.basis, function)
     return right - space.numbering.collect(space.to_basis.transpose(image))
 
 

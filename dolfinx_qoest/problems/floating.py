@@ -66,6 +66,11 @@ class Floating:
         """Return on each cell its component's mean, from cellwise integrals; 0 if it is held."""
         return np.r_[self.sums(integrals) / self.volumes, 0][self.labels]
 
+    def pull(self, basis: Basis, function: Array) -> Array:
+        """Return what the springs do to a function, as a cellwise functional."""
+        means = basis.cell_moments(0)
+        return self.springs[:, None] * (function @ means.T) * means
+
     def centred(self, basis: Basis, function: Array) -> Array:
         """Subtract the means from a function in a Lagrange basis."""
         integrals = function @ basis.cell_moments(0)[0] * self.grid.volumes

@@ -134,19 +134,6 @@ class Problem(ABC):
         """The prescribed values, each with its `(cell, facet)` flags."""
         return [(part.facets, part.datum) for part in self.prescribed]
 
-    @property
-    def additions(self) -> list[str]:
-        """Name what the problem has beyond cellwise scalars and boundary values. Collective."""
-        energy = self.energy()
-        found = {
-            "a coefficient that varies within cells": energy.stiffness.fit.degree > 0,
-            "a tensor diffusion": energy.stiffness.is_tensor,
-            "a reaction or a foundation": energy.reaction is not None,
-            "a Robin boundary": bool(energy.films),
-            "floating components": energy.floating is not None,
-        }
-        return [name for name, present in found.items() if present]
-
     def energy(self, degree: int = 2) -> Energy:
         """Return the energy form for methods of a degree, with its present values. Collective."""
         self.grid.check_unmoved()

@@ -3,9 +3,11 @@
 from ..cutting.quadrature import Quadrature
 from ..data import Datum
 from ..elements.basis import Basis
+from ..loads.terms import SheetTerm, Terms
 from ..mesh.tags import Domain
 from ..support.arrays import Array
 from ..support.errors import QoestError
+from .energy import Energy
 from .terms import Term
 
 
@@ -30,3 +32,22 @@ class Stress(Datum):
         if self._ambient is not None:
             strain = strain - self._ambient.sample(domain, at)
         return self._term.stress(self._term.given(at), strain)
+
+
+def stress_terms(energy: Energy, basis: Basis, function: Array, *, ambient: bool) -> Terms:
+    """Return `a(function, .)` as a load, but for a stiffness that is constant on each cell.
+
+    Args:
+        ambient: Whether the films act on the function less their ambient values.
+    """
+    varying = [] if energy.stiffness.uniform else [energy.stiffness]
+    cells = varying + ([] if energy.reaction is None else [energy.reaction])
+    sheets = []
+    for term, outside, _ in energy.films:
+        pieces, stress = (
+            term.site.pieces,
+            Stress(term, basis, function, outside if ambient else None),
+        )
+        assert pieces is not None
+        sheets.append(SheetTerm(pieces, stress, None, term))
+    return Terms({term.order: Stress(term, basis, function) for term in cells}, sheets)

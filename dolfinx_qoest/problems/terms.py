@@ -54,6 +54,16 @@ class Term:
         self.is_tensor = self.fit.coefficients.shape[2] > 1
         self.shape = self.material.shape if self.is_tensor else ()
 
+    @property
+    def uniform(self) -> bool:
+        """Whether the coefficient is constant on each row."""
+        return self.exact and not self.fit.degree
+
+    def mean(self) -> "UniformTerm":
+        """Return the term on cells whose coefficient is this one's mean on each."""
+        fit = Fit(self.site, 0, self.fit.coefficients[:, :1])
+        return UniformTerm(self.order, self.material, fit, self.datum, exact=True)
+
     @cached_property
     def size(self) -> Array:
         """The least eigenvalue of the coefficient's mean on each row."""
@@ -76,6 +86,13 @@ class Term:
         if self.is_tensor:
             return np.einsum("...ab,...a->...b", np.linalg.cholesky(self.tensors(values)), strain)
         return np.sqrt(values) * (strain @ np.linalg.cholesky(self.material))
+
+    def over_root(self, values: Array, stress: Array) -> Array:
+        """Return vectors whose squares are `A^-1 stress . stress`."""
+        if self.is_tensor:
+            roots = np.linalg.cholesky(self.tensors(values))
+            return np.linalg.solve(roots, stress[..., None])[..., 0]
+        return stress @ np.linalg.inv(np.linalg.cholesky(self.material)).T / np.sqrt(values)
 
     def given(self, at: Quadrature) -> Array:
         """Sample the coefficient as it was given. Call it inside `collective`."""

@@ -23,6 +23,7 @@ from support import (
     half_tags,
     mixed_problem,
     name_of,
+    quickly,
     rough_load,
     side_tags,
     tag_entities,
@@ -30,16 +31,10 @@ from support import (
 
 import dolfinx_qoest as qo
 from dolfinx_qoest.bounds import certify, fluxes, moments
-from dolfinx_qoest.bounds.certificate import bound_error
 from dolfinx_qoest.bounds.intervals import outwards
 from dolfinx_qoest.examples import EXAMPLES
 from dolfinx_qoest.examples.example import laplace
 from dolfinx_qoest.loads import Load
-
-
-def quickly(solution):
-    """The bounds of the first attempt. Coarse meshes would get dear ones of higher degree."""
-    return bound_error(solution, solution.problem, thorough=False)
 
 
 def perturbed(solution, size, seed):

@@ -15,6 +15,7 @@ from support import (
     box_arrays,
     half_tags,
     largest,
+    manufactured,
     mesh_from,
     name_of,
     plane,
@@ -26,18 +27,6 @@ import dolfinx_qoest as qo
 P1, P2, CR3 = qo.Lagrange(1), qo.Lagrange(2), qo.CrouzeixRaviart(3)
 TURNED = [[64.36, 47.52], [47.52, 36.64]]  # eigenvalues 1 and 100
 methods = pytest.mark.parametrize("method", [CR, SIP, P2], ids=name_of)
-
-
-def manufactured(mesh, exact, diffusion=1.0, reaction=None, film=None):
-    """Dirichlet data on the left and Neumann data on the top; Robin or Dirichlet data elsewhere."""
-    flux = diffusion * ufl.grad(exact)
-    inflow = ufl.dot(flux, ufl.FacetNormal(mesh))
-    load = -ufl.div(flux) + (0 if reaction is None else reaction * exact)
-    data = {"dirichlet": exact}
-    if film is not None:
-        data = {"dirichlet": {LEFT: exact}, "robin": (film, exact + inflow / film)}
-    data |= {"neumann": {TOP: inflow}, "facet_tags": side_tags(mesh)}
-    return qo.Poisson(mesh, load, diffusion=diffusion, reaction=reaction, **data)
 
 
 def uniform_history(problem, method, exact, steps=2):

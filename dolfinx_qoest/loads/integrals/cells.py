@@ -48,7 +48,10 @@ def integrate_cells(request: Request, density: Datum, derivatives: int) -> Integ
     # With Hardy's weight, the projection may be a worse fit than 0.
     means[(rest > whole)[: len(means)]] = 0
     scale = grid.diameters ** (2 * spare) / medium.coefficient
-    rest, doubt = scale * np.minimum(rest, whole), request.squared_doubt(integration, derivatives)
+    rest, doubt = (
+        scale * np.minimum(rest, whole),
+        request.spread_squares(integration.doubt, derivatives),
+    )
     if not derivatives:
         return Integrals(moments, rest, scale * whole, doubt=doubt)
     on_edges = _normal_jumps(medium, means) if spare else np.zeros(grid.size)

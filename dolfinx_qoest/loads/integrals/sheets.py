@@ -97,4 +97,6 @@ def integrate_sheet(request: Request, term: SheetTerm) -> Integrals:
         surrogate = np.minimum(surrogate, _trace_bound(medium, pieces[cut], squares[cut]))
     defects, shifts = (0.0, 0.0) if along is None else along.squared_bounds()
     surrogate += defects
-    return Integrals(moments, surrogate, surrogate, shifts, request.squared_doubt(integration))
+    return Integrals(
+        moments, surrogate, surrogate, shifts, request.spread_squares(integration.doubt)
+    )

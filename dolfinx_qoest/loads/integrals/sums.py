@@ -88,12 +88,12 @@ class Request:
             split=self.basis.split,
         )
 
-    def squared_doubt(self, integration: Integration, derivatives: int = 0) -> Array | float:
+    def spread_squares(self, errors: Array, derivatives: int = 0) -> Array | float:
         """Spread an integral's error over its cell, and bound it by Poincare's inequality."""
-        if not integration.doubt.any():
+        if not errors.any():
             return 0.0
         grid, spare = self.medium.grid, self.medium.order - derivatives
-        norms = integration.doubt * (grid.diameters / math.pi) ** spare
+        norms = errors * (grid.diameters / math.pi) ** spare
         return norms**2 / (grid.volumes * self.medium.coefficient)
 
     def squared_norms(self, samples: Samples, values: Array, smoothness: float) -> Array:
