@@ -4,6 +4,8 @@ All solve for the load 1 with zero boundary values, to the same relative toleran
 return the solution's maximum, which the driver compares with ours.
 """
 
+import time
+
 from mpi4py import MPI
 
 import numpy as np
@@ -128,5 +130,55 @@ def ngsolve_cholesky(n):
         right = ngsolve.LinearForm(v * ngsolve.dx).Assemble().vec
         solution = (matrix.Inverse(space.FreeDofs(), inverse="sparsecholesky") * right).Evaluate()
         return {"peak": solution.FV().NumPy().max()}
+
+    return work
+
+
+def ngsolve_loop(n, degree):
+    """The adaptive loop of NGSolve's tutorial on the L-shape, with our marking, until the true
+    error is `1 / n`. The time to compute that error is left out."""
+    import netgen.meshing
+    import ngsolve as ng
+
+    x, y = ng.x, ng.y
+    angle = ng.atan2(-x - y, y - x) + 3 * np.pi / 4
+    exact = (x * x + y * y) ** (1 / 3) * ng.sin(2 * angle / 3)
+    slope = ng.CF((-ng.sin(angle / 3), ng.cos(angle / 3))) * 2 / 3 * (x * x + y * y) ** (-1 / 6)
+
+    def first_mesh():
+        rim = [(0, 0), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0), (-1, -1), (0, -1)]
+        points = np.array([*rim, (0.5, 0.5), (-0.5, 0.5), (-0.5, -0.5)], float)
+        squares = np.array([(0, 1, 2, 3), (5, 0, 3, 4), (6, 7, 0, 5)])
+        fans = np.dstack([squares, np.roll(squares, -1, 1), 8 + np.indices((3, 4))[0]])
+        mesh = netgen.meshing.Mesh(dim=2)
+        mesh.AddPoints(np.column_stack([points, 0 * points[:, 0]]))
+        for dim, cells in ((2, fans.reshape(-1, 3)), (1, (np.c_[:8, 1:9] % 8))):
+            mesh.AddElements(dim, mesh.AddRegion("all", dim), cells.astype(np.int32), base=0)
+        return ng.Mesh(mesh)
+
+    def work():
+        start, judging, mesh = time.perf_counter(), 0.0, first_mesh()
+        space = ng.H1(mesh, order=degree, dirichlet="all", autoupdate=True)
+        fluxes = ng.HDiv(mesh, order=degree - 1, autoupdate=True)
+        solution, flux = (ng.GridFunction(s, autoupdate=True) for s in (space, fluxes))
+        u, v = space.TnT()
+        form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True)
+        while True:
+            solution.Set(exact, ng.BND)
+            inverse = form.Assemble().mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+            solution.vec.data -= inverse * (form.mat * solution.vec).Evaluate()
+            flux.Set(ng.grad(solution))
+            gap = ng.grad(solution) - flux
+            squares = ng.Integrate(gap * gap, mesh, order=2 * degree, element_wise=True).NumPy()
+            before, miss = time.perf_counter(), ng.grad(solution) - slope
+            error = ng.Integrate(miss * miss, mesh, order=2 * degree + 6) ** 0.5
+            judging += time.perf_counter() - before
+            if error <= 1 / n:
+                seconds = time.perf_counter() - start - judging
+                return {"seconds": seconds, "cells": mesh.ne, "error": error}
+            ordered = np.sort(squares)[::-1]
+            last = np.searchsorted(np.cumsum(ordered), 0.7**2 * squares.sum())
+            mesh.ngmesh.Elements2D().NumPy()["refine"] = squares >= ordered[last] * (1 - 1e-6)
+            mesh.Refine()
 
     return work

@@ -8,7 +8,7 @@ import numpy as np
 from peers import unit_mesh
 
 import dolfinx_qoest as qo
-from dolfinx_qoest.cli import METHODS
+from dolfinx_qoest.cli.command import METHODS
 from dolfinx_qoest.examples import EXAMPLES
 
 COMM = MPI.COMM_WORLD

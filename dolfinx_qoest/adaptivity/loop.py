@@ -17,7 +17,7 @@ from ..problems import Problem
 from ..support.errors import check_choice, check_integer, check_number
 from ..support.parallel import collective
 from .checkpoint import GOAL, Checkpoint
-from .marking import check_marking
+from .marking import RUN_STRATEGIES, check_marking
 from .refinement import check_size
 from .run import Result, Run
 from .targets import CertifiedTarget, GoalTarget, Target
@@ -47,7 +47,7 @@ def adaptive_steps(
     max_steps: int = 200,
     estimator: Estimator | None = None,
     theta: float = 0.7,
-    marking: str = "doerfler",
+    marking: str | None = None,
     exact: DatumLike | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,
@@ -73,7 +73,9 @@ def adaptive_steps(
         max_steps: Stop after this many refinements.
         estimator: As for `estimate`.
         theta: As for `mark`.
-        marking: As for `mark`.
+        marking: As for `mark`, or "predictive", which aims at the tolerance, or else at
+            `max_cells`, and gets there in less time. The default is "doerfler", and for a goal
+            with a tolerance "predictive".
         exact: An exact solution, for the errors in the history.
         petsc_options: As for `solve`.
         checkpoint: A folder to which each level is saved. If it holds this run, that resumes.
@@ -83,7 +85,9 @@ def adaptive_steps(
         QoestError: If the input is bad, or a goal that has only an `rtol` turns out to be 0.
     """
     check_pair(problem, method)
-    check_marking(marking, theta)
+    if marking is None:
+        marking = "doerfler" if goal is None or (tol is None and rtol is None) else "predictive"
+    check_marking(marking, theta, RUN_STRATEGIES)
     grid = problem.grid
     chosen = choose(estimator, method, grid.dim)
     check_integer("max_steps", max_steps, 0)
@@ -128,7 +132,7 @@ def adapt(
     max_steps: int = 200,
     estimator: Estimator | None = None,
     theta: float = 0.7,
-    marking: str = "doerfler",
+    marking: str | None = None,
     exact: DatumLike | None = None,
     petsc_options: Mapping[str, Any] | None = None,
     checkpoint: PathLike | None = None,

@@ -13,6 +13,7 @@ from ..support.parallel import anywhere, combined, total
 # Squared indicators this close, relatively, tie: rounding must not tell symmetric cells apart.
 TIE = 1e-6
 STRATEGIES = ("doerfler", "maximum", "uniform")
+RUN_STRATEGIES = (*STRATEGIES, "predictive")  # the last needs to know where a run is to end
 
 
 def _bulk_threshold(comm: MPI.Comm, squares: Array, fraction: float) -> float:
@@ -29,9 +30,16 @@ def _bulk_threshold(comm: MPI.Comm, squares: Array, fraction: float) -> float:
     return float(np.int64(low).view(np.float64))
 
 
-def check_marking(strategy: str, theta: float) -> None:
-    check_choice("marking", strategy, STRATEGIES)
+def check_marking(strategy: str, theta: float, choices: tuple[str, ...] = STRATEGIES) -> None:
+    check_choice("marking", strategy, choices)
     check_number("theta", theta, 0, 1)
+
+
+def owned_values(function: dolfinx.fem.Function) -> Array:
+    """Return a DG0 function's values on this rank's own cells."""
+    space = function.function_space
+    cells = space.mesh.topology.index_map(space.mesh.topology.dim).size_local
+    return function.x.array[space.dofmap.list[:cells, 0]]
 
 
 def _squared_indicators(indicators: dolfinx.fem.Function) -> Array:
@@ -44,8 +52,7 @@ def _squared_indicators(indicators: dolfinx.fem.Function) -> Array:
     on_cells = space.dofmap.dof_layout.entity_dofs(topology.dim, 0)
     if indicators.ufl_shape or space.dofmap.list.shape[1] != 1 or len(on_cells) != 1:
         raise QoestError('Indicators are one number on each cell. Give them in a ("DG", 0) space.')
-    cells = topology.index_map(topology.dim).size_local
-    values = indicators.x.array[space.dofmap.list[:cells, 0]]
+    values = owned_values(indicators)
     if np.iscomplexobj(values) or anywhere(comm, ~(np.isfinite(values) & (values >= 0))):
         raise QoestError(
             "Some indicators are negative, complex, NaN or infinite. Mend the form that made "

@@ -21,9 +21,11 @@ from ..problems.survey import surveyed
 from ..solution import Solution, solve
 from ..support.arrays import Array
 from ..support.errors import RoundingError, RoundingWarning
+from ..support.parallel import total
 from .checkpoint import Checkpoint
 from .history import COLUMNS, History, Level, header
 from .marking import mark
+from .prediction import Plan
 from .targets import NOISE, Target, Verdict
 
 
@@ -91,6 +93,7 @@ class Run:
 
     def __post_init__(self) -> None:
         self._stored = History() if self.checkpoint is None else self.checkpoint.history
+        self._first_sum = 0.0  # of the squared indicators, on the first mesh
 
     def _say(self, line: object) -> None:
         if self.verbose and self.problem.grid.comm.rank == 0:
@@ -127,6 +130,23 @@ class Run:
         history = result.history.amended(unknown | verdict.figures())
         return replace(result, history=history, bounds=verdict.bounds, enclosure=verdict.enclosure)
 
+    def _mark(self, solution: Solution, verdict: Verdict) -> Array:
+        if self.marking != "predictive":
+            return mark(verdict.indicators, self.theta, self.marking)
+        grid, squares, marked = solution.problem.grid, verdict.squares, None
+        self._first_sum = self._first_sum or total(grid.comm, squares)
+        if verdict.size > verdict.noise and not self.target.is_met(verdict):
+            marked = Plan(
+                grid,
+                squares,
+                share=self.target.wanted(verdict),
+                first=self._first_sum,
+                rate=self.target.rate(solution),
+                max_cells=self.max_cells,
+            ).marked()
+        # A checkpoint keeps the last level's marks too, for a run that is to go further.
+        return mark(verdict.indicators, self.theta) if marked is None else marked
+
     def _level(self, history: History, start: float) -> _Step:
         """Solve, estimate and mark on the current mesh, and keep the checkpoint up to date."""
         checkpoint, level, grid = self.checkpoint, len(history), self.problem.grid
@@ -136,7 +156,7 @@ class Run:
         solution = solve(self.problem, self.method, petsc_options=self.petsc_options)
         found = estimate(solution, self.estimator)
         verdict = self.target.judge(solution, found, history)
-        marked = mark(verdict.indicators, self.theta, self.marking)
+        marked = self._mark(solution, verdict)
         seconds = grid.comm.allreduce(time.perf_counter() - start, MPI.MAX)
         error, is_new = math.nan if self.exact is None else solution.energy_error(self.exact), True
         if checkpoint is not None and stored is not None:

@@ -7,15 +7,17 @@ import dolfinx
 
 from ..bounds import Bounds, Enclosure
 from ..bounds.certificate import bound_error, check_certifiable
-from ..bounds.enclosure import enclose_goal
+from ..bounds.enclosure import convergence_rate, enclose_goal
 from ..bounds.goals import Goal
 from ..estimators import Estimate
 from ..mesh.transfer import Transfer
 from ..problems import Problem
 from ..solution import Solution
+from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import total
 from .history import BRACKET, INTERVAL, History, Level
+from .marking import owned_values
 
 # Below this fraction of the solution's norm, indicators are the linear solver's noise.
 NOISE = 1e-11
@@ -36,6 +38,7 @@ class Verdict:
         scale: What `rtol` multiplies.
         noise: The size that rounding alone may cause.
         indicators: What to mark by.
+        forecast: The size, or where that is not known, a guess at it.
     """
 
     size: float
@@ -44,6 +47,19 @@ class Verdict:
     indicators: Estimate | dolfinx.fem.Function
     bounds: Bounds | None = None
     enclosure: Enclosure | None = None
+    forecast: float | None = None
+
+    @property
+    def squares(self) -> Array:
+        """The squared indicators on this rank's cells."""
+        if isinstance(self.indicators, Estimate):
+            return self.indicators.squares["total"]
+        return owned_values(self.indicators) ** 2
+
+    @property
+    def doubt(self) -> float:
+        """By how much the scale was lowered, for the sake of a proof."""
+        return 0.0 if self.bounds is None and self.enclosure is None else self.size
 
     def figures(self) -> dict[str, float]:
         """Return the ends of the intervals that were found, by their names in a `Level`."""
@@ -78,6 +94,19 @@ class Target:
 
     def is_met(self, verdict: Verdict) -> bool:
         return verdict.size <= self.allowed(verdict.scale)
+
+    def _fraction(self, verdict: Verdict) -> float:
+        """Return the share of the size that the tolerance allows: 0 without one."""
+        size = verdict.forecast or verdict.size
+        return max(self.allowed(verdict.scale + verdict.doubt), 0) / size
+
+    def wanted(self, verdict: Verdict) -> float:
+        """Return the share of the squared indicators' sum that may be left on the last mesh."""
+        return self._fraction(verdict) ** 2
+
+    def rate(self, solution: Solution) -> int:
+        """Return the power of h with which the indicators of a smooth solution fall."""
+        return solution.method.degree + 1 - solution.problem.order
 
     def prepare(self, problem: Problem) -> Problem:
         """Refuse a first problem that does not fit, and survey the target's own data."""
@@ -119,14 +148,18 @@ class CertifiedTarget(Target):
     def columns(self) -> tuple[str, ...]:
         return BRACKET
 
-    def _is_due(self, cells: int, estimate: float, norm: float, before: History) -> bool:
+    def _forecast(self, cells: int, estimate: float, before: History) -> float | None:
+        """Guess the upper bound from the last one, unless that is too old or too far off."""
         known = [(level, level.upper) for level in before if level.upper and level.upper > 0]
         if not known or (self.tol is None and self.rtol is None):
-            return True
+            return None
         last, upper = known[-1]
         if cells >= GROWTH * last.cells or not _is_trusted(last.estimate, upper):
-            return True
-        return estimate * upper / last.estimate <= HOPE * self.allowed(norm)
+            return None
+        return estimate * upper / last.estimate
+
+    def _is_due(self, forecast: float | None, norm: float) -> bool:
+        return forecast is None or forecast <= HOPE * self.allowed(norm)
 
     def _with_bounds(self, solution: Solution, verdict: Verdict, bounds: Bounds) -> Verdict:
         size, noise = bounds.upper + bounds.geometry, max(verdict.noise, 3 * bounds.noise)
@@ -137,8 +170,9 @@ class CertifiedTarget(Target):
     def judge(self, solution: Solution, estimate: Estimate, before: History) -> Verdict:
         verdict, cells = super().judge(solution, estimate, before), estimate.grid.global_size
         quiet = verdict.size <= verdict.noise
-        if not (quiet or self._is_due(cells, estimate.total, verdict.scale, before)):
-            return replace(verdict, size=math.inf)
+        forecast = self._forecast(cells, estimate.total, before)
+        if not (quiet or self._is_due(forecast, verdict.scale)):
+            return replace(verdict, size=math.inf, forecast=forecast)
         bounds = bound_error(solution, solution.problem, thorough=False)
         if not _is_trusted(estimate.total, bounds.upper) or bounds.geometry:
             verdict = replace(verdict, indicators=bounds.with_geometry())
@@ -152,7 +186,7 @@ class CertifiedTarget(Target):
 
     def passes(self, level: Level, scale: float, before: History) -> bool:
         if level.upper is None or math.isnan(level.upper):
-            return not self._is_due(level.cells, level.estimate, scale, before)
+            return not self._is_due(self._forecast(level.cells, level.estimate, before), scale)
         return level.upper > self.allowed(scale)
 
 
@@ -177,6 +211,12 @@ class GoalTarget(Target):
     @property
     def columns(self) -> tuple[str, ...]:
         return BRACKET + INTERVAL if self.certified else INTERVAL
+
+    def wanted(self, verdict: Verdict) -> float:
+        return self._fraction(verdict)
+
+    def rate(self, solution: Solution) -> int:
+        return convergence_rate(solution)
 
     def judge(self, solution: Solution, estimate: Estimate, before: History) -> Verdict:
         found = enclose_goal(solution, solution.problem, self.goal)

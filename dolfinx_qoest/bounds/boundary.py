@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..elements.basis import Basis, lagrange
-from ..linalg.spaces import lagrange_space
-from ..problems.lifting import Lifting
+from ..problems.lifting import Interpolation
 from ..solution import Solution
-from ..support.arrays import Array
+from ..support.arrays import Array, sum_by
 from .equilibrium import FINEST_DEGREE, Equilibrium, inclusion
 
 SPARE_DEGREES = 3  # for data that are no polynomials
@@ -18,33 +17,52 @@ class Lack(NamedTuple):
     """The boundary data less their interpolant, extended by 0 at the nodes of a higher degree.
 
     Attributes:
-        function: Its cellwise coefficients in `basis`.
+        rows: Its coefficients in `basis` on the `cells`. On the others it is 0.
         tail: The estimated cellwise norm of what even that degree misses.
         sizes: The cellwise energy norm of both together.
     """
 
     basis: Basis
-    function: Array
+    cells: Array
+    rows: Array
     tail: Array
     sizes: Array
+
+    @classmethod
+    def of(
+        cls, equilibrium: Equilibrium, basis: Basis, cells: Array, rows: Array, missed: Array
+    ) -> "Lack":
+        """Measure a function, given the estimated energy of what it misses on each cell."""
+        # That estimate is the next term of a series. Twice its root covers terms that fall by half.
+        tail, energy = 2 * np.sqrt(missed), equilibrium.energy
+        lack = cls(basis, cells, rows, tail, tail.copy())
+        if all(term.exact for term in (energy.stiffness, *energy.springs)):
+            lack.sizes[cells] += np.sqrt(energy.squared_norms_on(cells, basis, rows))
+        else:
+            lack.sizes[:] += equilibrium.norms(basis, lack.function)
+        return lack
+
+    @property
+    def function(self) -> Array:
+        """Its coefficients on all cells."""
+        return sum_by(self.cells, self.rows, len(self.tail))
 
 
 def interpolated_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
     """Average a solution, and interpolate the boundary data anew. Collective."""
-    problem, energy, basis = equilibrium.problem, equilibrium.energy, equilibrium.basis
+    problem, basis = equilibrium.problem, equilibrium.basis
     function, dim = equilibrium.averaged(solution.homogeneous), problem.grid.dim
     if (lifted := solution.discrete.lifting.values) is None:
         return function, None
-    function += lifted @ inclusion(solution.discrete.space.basis, basis)
-    data = Lifting(problem, energy, basis.degree).values
-    assert data is not None
-    np.copyto(function, data, where=equilibrium.conforming.space.fixed)
+    interpolation = Interpolation(problem)
+    cells, (data, fixed) = interpolation.cells, interpolation.of_degree(basis.degree)
+    function[cells] += lifted[cells] @ inclusion(solution.discrete.space.basis, basis)
+    function[cells] = np.where(fixed, data, function[cells])
     degrees = [datum.degree for _, datum in problem.boundary_values]
     needed = max(basis.degree + SPARE_DEGREES if own is None else own for own in degrees)
+    if needed <= basis.degree:
+        return function, None
     fine = lagrange(dim, max(min(needed, FINEST_DEGREE[dim]), basis.degree))
-    lifting = Lifting(problem, energy, fine.degree)
-    lack = lifting.values - data @ inclusion(basis, fine)
-    lack *= lagrange_space(problem.grid, fine.degree, problem.held).fixed
-    # The estimate is the next term of a series. Twice that covers terms which fall by half.
-    tail = 2 * np.sqrt(lifting.squared_errors)
-    return function, Lack(fine, lack, tail, equilibrium.norms(fine, lack) + tail)
+    rows = interpolation.surplus(basis.degree, fine.degree)
+    missed = interpolation.squared_errors(equilibrium.energy, fine.degree)
+    return function, Lack.of(equilibrium, fine, cells, rows, missed)

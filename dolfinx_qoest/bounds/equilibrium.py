@@ -127,7 +127,7 @@ class Equilibrium(ABC):
         self._stack, self.energy = stack, discrete.energy
         if problem is not discrete.problem and len(problem.domain.features):
             self.energy = problem.energy(discrete.degree)  # the survey may have found more of it
-        energy, space = self.energy, discrete.tests.enriched(self._degree(extra))
+        energy, space = self.energy, discrete.tests.enriched(self.degree(self.discrete, extra))
         self.plain = energy.stiffness.uniform and not energy.springs and energy.floating is None
         self.basis, self.fields = space.basis, Fields(energy, space.basis)
         self.material = Material(self.fields)
@@ -190,12 +190,14 @@ class Equilibrium(ABC):
 
     def affords(self, extra: int) -> bool:
         """Tell whether that many extra degrees are more than the present, and within a budget."""
-        degree = self._degree(extra)
+        degree = self.degree(self.discrete, extra)
         entries = self.grid.global_size * polynomial_count(self.grid.dim, degree) ** self.grid.dim
         return degree > self.basis.degree and entries <= BUDGET
 
+    @staticmethod
     @abstractmethod
-    def _degree(self, extra: int) -> int: ...
+    def degree(discrete: Discretization, extra: int) -> int:
+        """Return that of the conforming functions."""
 
     @abstractmethod
     def from_vertices(self, values: Array) -> Array:

@@ -93,8 +93,9 @@ class Fluxes(Equilibrium):
         super().__init__(stack, problem, discrete, extra)
         self.density_degree, self.facet_degree = self.basis.degree - 2, self.basis.degree - 1
 
-    def _degree(self, extra: int) -> int:
-        return min(self.discrete.degree + extra, FINEST_DEGREE[self.grid.dim])
+    @staticmethod
+    def degree(discrete: Discretization, extra: int) -> int:
+        return min(discrete.degree + extra, FINEST_DEGREE[discrete.grid.dim])
 
     def from_vertices(self, values: Array) -> Array:
         return values @ lagrange_nodes(self.grid.dim, self.basis.degree).T

@@ -14,6 +14,7 @@ from ..elements.simplex import entity_vertices, gauss_rule
 from ..linalg.operators import IDENTITY
 from ..linalg.spaces import Space, closure
 from ..loads.integrals.bodies import Parts
+from ..methods import Discretization
 from ..methods.columns import Columns
 from ..methods.hct_space import VALUES, HctSpace
 from ..problems.energy import Energy
@@ -45,7 +46,8 @@ def _squared_levers(corners: Array, points: Array) -> Array:
 class Moments(Equilibrium):
     """Cubic HCT functions, and linear moments. I is Morley's interpolation."""
 
-    def _degree(self, extra: int) -> int:
+    @staticmethod
+    def degree(discrete: Discretization, extra: int) -> int:
         return 3  # a higher one would not help, as the remainders are of the second order
 
     def _strains(self, space: Space, gram: Gram | None) -> Subspace:

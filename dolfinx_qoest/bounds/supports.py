@@ -43,8 +43,7 @@ def supported_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array
     defects = data.defects(tests.basis, function)
     lack = _extension(tests, data, *defects)
     defects -= data.traces(fine, lack)
-    # The estimate is the next terms of a series. Twice that covers terms which fall by half.
-    tail = 2 * np.sqrt(squared_extensions(energy, data, defects))
-    sizes = equilibrium.norms(fine, lack) + tail
     heights = 0.0 if discrete.columns is None else -discrete.columns.heights(fine, lack)
-    return equilibrium.conforming.pinned(function, heights), Lack(fine, lack, tail, sizes)
+    cells, missed = np.unique(data.cells), squared_extensions(energy, data, defects)
+    start = equilibrium.conforming.pinned(function, heights)
+    return start, Lack.of(equilibrium, fine, cells, lack[cells], missed)

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from .. import __version__
 from ..adaptivity import adaptive_steps
-from ..adaptivity.marking import STRATEGIES
+from ..adaptivity.marking import RUN_STRATEGIES
 from ..adaptivity.refinement import check_size
 from ..bounds.intervals import outwards
 from ..estimators import Estimator
@@ -57,7 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rtol", type=float, help="or at most this times the solution's energy norm")
     add("--certified", action="store_true", help="stop by a guaranteed bound, not the estimate")
     add("--max-cells", type=int, help=f"default: {QUICK_RUN_CELLS:,}, or adapt's with a tolerance")
-    add("--marking", choices=STRATEGIES, help="default: doerfler")
+    add("--marking", choices=RUN_STRATEGIES, help="default: doerfler")
     add("--theta", type=float, default=0.7, help="the marking's parameter (default: 0.7)")
     add("--out", metavar="FOLDER", help="write history.csv, plots and ParaView files there")
     add("--checkpoint", metavar="FOLDER", help="save each level there, and resume from it")

@@ -11,7 +11,7 @@ import numpy as np
 from ..elements.basis import Basis
 from ..elements.simplex import gauss_rule
 from ..mesh.grid import Grid
-from ..support.arrays import Array, batches, flatten, sum_by
+from ..support.arrays import Array, as_slice, batches, flatten, sum_by
 from .breaks import Breaks
 from .pieces import Pieces
 
@@ -103,7 +103,7 @@ class Quadrature:
     def add_to(self, cellwise: Array, rows: Array) -> None:
         """Add each row's result to that of its cell."""
         if self.pieces is None:
-            cellwise[self.cells] += rows
+            cellwise[as_slice(self.cells)] += rows
         else:
             cells, index = np.unique(self.cells, return_inverse=True)
             cellwise[cells] += sum_by(index, rows, len(cells))

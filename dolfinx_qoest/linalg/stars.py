@@ -1,18 +1,32 @@
-"""Dual norms on all vertex stars at once: one block-diagonal PETSc system per rank."""
+"""Dual norms on all vertex stars at once, as batches of small dense systems."""
 
-from contextlib import ExitStack
-
-from mpi4py import MPI
+from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
+import scipy.sparse
 
 from ..elements.simplex import entity_vertices
-from ..support.arrays import Array, batches, sum_by
+from ..support.arrays import Array, batches, flatten, sum_by
 from ..support.errors import QoestError
 from ..support.parallel import Fetch, collective
-from .matrices import Blocks, fill, owned_by
+from .matrices import Blocks
 from .spaces import Space
+
+MOST_DENSE = 1500  # unknowns. The hub of a fan of cells can have more, and gets a sparse solver
+
+
+class Sectors(NamedTuple):
+    """What cells add to the problems on stars. The leading axes list the sectors.
+
+    Attributes:
+        indices: The global numbers of a sector's dofs, or -1 for a fixed one: `(..., dof)`.
+        matrices: `(..., dof, dof)`.
+        vectors: The functional, `(..., dof)`.
+    """
+
+    indices: Array
+    matrices: Array
+    vectors: Array
 
 
 def _dofs_at_vertices(space: Space) -> Array:
@@ -25,59 +39,83 @@ def _dofs_at_vertices(space: Space) -> Array:
     return np.nonzero(np.hstack(holds))[1].reshape(dim + 1, -1)
 
 
-def _condense(space: Space, blocks: Blocks, moments: Array, dofs: Array) -> tuple[Array, ...]:
-    """Eliminate each cell's inner dofs.
+def _eliminated(matrices: Array, vectors: Array, count: int) -> Array:
+    """Eliminate the last `count` unknowns of `(cell, dof, dof)` and `(cell, dof)` systems.
 
-    Returns their share of the squared norm, and for each `(cell, vertex)` the Schur complement
-    and the reduced functional on `dofs`.
+    Returns `(dof + 1, dof + 1, cell)`: the Schur complement `S = A_oo - A_oi A_ii^-1 A_io`,
+    bordered by `r_o - A_oi A_ii^-1 r_i`, and with `-r_i^T A_ii^-1 r_i` in the corner.
     """
-    count, outer = space.grid.size, space.width - space.layout[-1]
-    inner_part = np.empty(count)
-    matrices, vectors = (
-        np.empty((count, *dofs.shape, dofs.shape[1])),
-        np.empty((count, *dofs.shape)),
+    width = vectors.shape[1]
+    order, bordered = (
+        np.roll(np.arange(width), count),
+        np.zeros((width + 1, width + 1, len(vectors))),
     )
+    bordered[:-1, :-1] = matrices.transpose(1, 2, 0)[np.ix_(order, order)]
+    bordered[-1, :-1] = bordered[:-1, -1] = vectors.T[order]
+    for _ in range(count):
+        bordered = bordered[1:, 1:] - bordered[1:, :1] * (bordered[:1, 1:] / bordered[0, 0])
+    return bordered
+
+
+def _condense(space: Space, blocks: Blocks, moments: Array) -> tuple[Array, Sectors]:
+    """Return the inner dofs' share of each squared norm, and the `(cell, vertex)` sectors."""
+    dofs, count = _dofs_at_vertices(space), space.grid.size
+    inner, vectors = np.empty(count), np.empty((count, *dofs.shape))
+    matrices = np.empty((*vectors.shape, dofs.shape[1]))
     for cells in batches(count, space.width**2):
-        # With the functional as a last row and column, elimination leaves -r^T A^-1 r there.
-        bordered = np.zeros((space.width + 1, space.width + 1, cells.stop - cells.start))
-        order = np.r_[outer : space.width, :outer]
-        bordered[:-1, :-1] = blocks(cells).transpose(1, 2, 0)[np.ix_(order, order)]
-        bordered[-1, :-1] = bordered[:-1, -1] = moments[cells].T[order]
-        for _ in range(space.layout[-1]):
-            bordered = bordered[1:, 1:] - bordered[1:, :1] * (bordered[:1, 1:] / bordered[0, 0])
-        inner_part[cells] = -bordered[-1, -1]
+        bordered = _eliminated(blocks(cells), moments[cells], space.layout[-1])
+        inner[cells] = -bordered[-1, -1]
         matrices[cells] = bordered[dofs[:, :, None], dofs[:, None, :]].transpose(3, 0, 1, 2)
         vectors[cells] = bordered[-1, dofs].transpose(2, 0, 1)
-    return inner_part, matrices, vectors
+    return inner, Sectors(space.numbering.indices[:, dofs], matrices, vectors)
 
 
-def _solve_batch(stars: Array, indices: Array, matrices: Array, vectors: Array, size: int) -> Array:
-    """Sum the blocks that arrived for each star, and return `r^T A^-1 r` for each."""
-    free = indices >= 0
-    stride = indices.max(initial=0) + 1
-    keys, numbers = np.unique((stars[:, None] * stride + indices)[free], return_inverse=True)
-    if not len(keys):
-        return np.zeros(size)
-    rows = np.full(indices.shape, -1, PETSc.IntType)
-    rows[free] = numbers
-    functional = np.bincount(numbers, vectors[free])
-    solved = np.empty_like(functional)
-    with ExitStack() as stack:
-        nonzeros = np.minimum(np.bincount(numbers) * rows.shape[1], len(keys)).astype(PETSc.IntType)
-        matrix = owned_by(stack, PETSc.Mat().createAIJ(len(keys), nnz=nonzeros, comm=MPI.COMM_SELF))
-        fill(matrix, rows, rows, lambda batch: matrices[batch])
-        factor = owned_by(stack, PETSc.PC().create(MPI.COMM_SELF))
-        factor.setOperators(matrix)
-        factor.setType("cholesky")
-        factor.setFactorOrdering("rcm")
-        factor.setFactorPivot(zeropivot=0.0)
-        factor.apply(
-            *(
-                owned_by(stack, PETSc.Vec().createWithArray(array, comm=MPI.COMM_SELF))
-                for array in (functional, solved)
-            )
-        )
-    norms = np.bincount(keys // stride, functional * solved, size)
+def _within_stars(indices: Array) -> Array:
+    """Number the distinct dofs of each `(star, sector, dof)` from 1. Fixed ones get 0."""
+    flat = flatten(indices)
+    order = np.argsort(flat, axis=1)
+    order += np.arange(0, flat.size, flat.shape[1])[:, None]
+    numbers = np.empty(flat.size, np.intp)
+    numbers[order] = np.cumsum(np.diff(flat.take(order), axis=1, prepend=-1) > 0, axis=1)
+    return numbers.reshape(indices.shape)
+
+
+def _solve(stars: Sectors) -> Array:
+    """Sum the `(star, sector)` blocks, and return `r^T A^-1 r` for each star."""
+    numbers, count = _within_stars(stars.indices), len(stars.indices)
+    size = numbers.max() + 1
+    rows = numbers + size * np.arange(count)[:, None, None]
+    right = np.bincount(rows.ravel(), (stars.vectors * (numbers > 0)).ravel(), count * size)
+    if size > MOST_DENSE:
+        from scipy.sparse.linalg import spsolve  # slow to import
+
+        places = (a.ravel() for a in np.broadcast_arrays(rows[..., None], rows[:, :, None]))
+        sparse = scipy.sparse.csc_array((stars.matrices.ravel(), tuple(places)))
+        free, solved = np.unique(rows[numbers > 0]), np.zeros_like(right)
+        solved[free] = spsolve(sparse[free][:, free], right[free])
+        return (right * solved).reshape(count, size).sum(axis=1)
+    places = size * rows[..., None] + numbers[:, :, None]
+    matrices = np.bincount(places.ravel(), stars.matrices.ravel(), count * size**2)
+    matrices, right = (
+        matrices.reshape(count, size, size)[:, 1:, 1:],
+        right.reshape(count, size)[:, 1:],
+    )
+    diagonals = np.einsum("sii->si", matrices)
+    diagonals[diagonals == 0] = 1  # a star with fewer dofs than the others
+    return np.einsum("si,si->s", right, np.linalg.solve(matrices, right[..., None])[..., 0])
+
+
+def _solve_all(stars: Array, sectors: Sectors, size: int) -> Array:
+    """Solve on each of `size` stars, given the star of each sector. Alike ones go together."""
+    members = scipy.sparse.csc_array(
+        (np.ones(len(stars), bool), stars, np.arange(len(stars) + 1)), (size, len(stars))
+    ).tocsr()
+    valences, norms = np.diff(members.indptr), np.zeros(size)
+    for valence in np.flatnonzero(np.bincount(valences)[1:]) + 1:
+        alike = np.flatnonzero(valences == valence)
+        for some in batches(len(alike), (valence * sectors.vectors.shape[1]) ** 2 // 4, least=1):
+            rows = members.indices[members.indptr[alike[some], None] + np.arange(valence)]
+            norms[alike[some]] = _solve(Sectors(*(part.take(rows, axis=0) for part in sectors)))
     if not np.all(np.isfinite(norms) & (norms >= 0)):
         raise QoestError("A problem on a vertex star is singular. Improve the mesh's worst cells.")
     return norms
@@ -93,20 +131,14 @@ def star_norms(space: Space, blocks: Blocks, moments: Array) -> Array:
         blocks: The cells' matrices on the space's dofs.
         moments: The functional's cellwise values on them.
     """
-    grid, dofs = space.grid, _dofs_at_vertices(space)
-    inner_part, matrices, vectors = _condense(space, blocks, moments, dofs)
+    grid, (inner, sectors) = space.grid, _condense(space, blocks, moments)
     vertex_map = grid.mesh.topology.index_map(0)
     vertices = vertex_map.local_to_global(grid.entities(0).ravel())
     fetch = Fetch(grid.comm, vertex_map.size_local, vertices)
-    inner, indices, matrices, vectors = (
+    inner, *arrived = (
         fetch.route.send(rows.reshape(len(vertices), *rows.shape[2:]))
-        for rows in (
-            grid.per_facet(inner_part),
-            space.numbering.indices[:, dofs],
-            matrices,
-            vectors,
-        )
+        for rows in (grid.per_facet(inner), *sectors)
     )
     with collective(grid.comm):
-        norms = _solve_batch(fetch.served, indices, matrices, vectors, vertex_map.size_local)
+        norms = _solve_all(fetch.served, Sectors(*arrived), vertex_map.size_local)
     return fetch(norms + sum_by(fetch.served, inner, len(norms))).reshape(grid.size, grid.dim + 1)

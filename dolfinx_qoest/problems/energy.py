@@ -124,6 +124,10 @@ class Energy:
         """Return a function's energy on each cell."""
         return self._sum(lambda term: term.squared_norms(basis, function))
 
+    def squared_norms_on(self, cells: Array, basis: Basis, function: Array) -> Array:
+        """The same on some cells, in ascending order, for a function with a row for each."""
+        return self._sum(lambda term: term.squared_norms_on(cells, basis, function))
+
     def ambient(self, basis: Basis) -> Array:
         """Return the integral of `h ambient v` over the Robin facets, for each `v` in a basis."""
         nothing = np.zeros((self.grid.size, basis.size))

@@ -72,12 +72,15 @@ class Site:
         return cells if self.facet is None else np.searchsorted(self.cells, cells)
 
     def quadratures(
-        self, degree: int, split: bool, width: int, cells: slice = slice(None)
+        self, degree: int, split: bool, width: int, cells: slice | Array = slice(None)
     ) -> Iterator[Quadrature]:
-        """Cover the rows in a range of cells, for work that needs `width` numbers at each point."""
+        """Cover the rows in some cells, for work that needs `width` numbers at each point."""
         points, weights = gauss_rule(self.dim, degree, split and self.facet is None)
         points = points @ np.eye(self.grid.dim + 1)[self.vertices]
-        rows = np.arange(*np.searchsorted(self.cells, cells.indices(self.grid.size)[:2]))
+        if isinstance(cells, slice):
+            rows = np.arange(*np.searchsorted(self.cells, cells.indices(self.grid.size)[:2]))
+        else:
+            rows = cells if self.facet is None else np.flatnonzero(np.isin(self.cells, cells))
         for batch in batches(len(rows), width * len(weights)):
             some = rows[batch]
             yield Quadrature(

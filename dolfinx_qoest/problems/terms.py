@@ -118,7 +118,7 @@ class Term:
         )
         return (along @ table.T).max(axis=2)
 
-    def _rules(self, trial: Basis, test: Basis, cells: slice = ALL) -> Iterator[Quadrature]:
+    def _rules(self, trial: Basis, test: Basis, cells: slice | Array = ALL) -> Iterator[Quadrature]:
         degree = trial.degree + test.degree - 2 * self.order + self.fit.degree
         return self.site.quadratures(degree, trial.split or test.split, trial.size, cells)
 
@@ -161,11 +161,16 @@ class Term:
 
     def squared_norms(self, basis: Basis, function: Array) -> Array:
         """Return its value for `function` twice, on each cell."""
-        result = np.zeros(self.grid.size)
-        for at in self._rules(basis, basis):
-            strain = at.evaluate(basis, function[at.cells], self.order)
+        return self.squared_norms_on(np.arange(self.grid.size), basis, function)
+
+    def squared_norms_on(self, cells: Array, basis: Basis, function: Array) -> Array:
+        """The same on some cells, in ascending order, for a function with a row for each."""
+        result = np.zeros(len(cells))
+        for at in self._rules(basis, basis, cells):
+            rows = np.searchsorted(cells, at.cells)
+            strain = at.evaluate(basis, function[rows], self.order)
             stress = self.stress(self.fit(at), strain)
-            result[at.cells] = np.einsum("cqs,cqs,cq->c", strain, stress, at.weights)
+            result[rows] = np.einsum("cqs,cqs,cq->c", strain, stress, at.weights)
         return np.maximum(result, 0)
 
     def projected_stresses(self, basis: Basis, degree: int) -> Array:

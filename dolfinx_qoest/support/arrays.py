@@ -15,9 +15,9 @@ EPSILON = float(np.finfo(np.float64).eps)
 BATCH_ENTRIES = 2**17
 
 
-def batches(count: int, width: int) -> Iterator[slice]:
+def batches(count: int, width: int, least: int = 32) -> Iterator[slice]:
     """Cover `range(count)` with slices, for work that needs `width` numbers per item."""
-    step = max(BATCH_ENTRIES // max(width, 1), 32)
+    step = max(BATCH_ENTRIES // max(width, 1), least)
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
@@ -60,3 +60,14 @@ def expand_ranges(starts: Array, counts: Array) -> tuple[Array, Array]:
     """List the members of the ranges `[start, start + count)`, as (range, member) pairs."""
     owner = np.repeat(np.arange(len(counts)), counts)
     return owner, np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner]
+
+
+def as_slice(indices: Array) -> Array | slice:
+    """Return indices as a slice if they count up by 1, which NumPy handles much faster."""
+    if (
+        len(indices)
+        and indices[-1] - indices[0] == len(indices) - 1
+        and (np.diff(indices) == 1).all()
+    ):
+        return slice(indices[0], indices[-1] + 1)
+    return indices

@@ -53,8 +53,11 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, destinations: Array) -> None:
         self._comm = comm
-        self._order = np.argsort(destinations, kind="stable")
-        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._order: Array | slice = slice(None)
+        self._sent = np.array([len(destinations)])
+        if comm.size > 1:
+            self._order = np.argsort(destinations, kind="stable")
+            self._sent = np.bincount(destinations, minlength=comm.size)
         self._received = np.empty_like(self._sent)
         comm.Alltoall(self._sent, self._received)
 
