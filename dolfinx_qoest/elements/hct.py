@@ -5,6 +5,7 @@ the dofs of the reference triangle, and `dual_functions` links it to those of an
 """
 
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from .basis import Basis, null_space
 from .simplex import facet_corners, gauss_rule, polynomial_count
 
 NORMALS = np.array([[1.0, 1.0], [-1.0, 0.0], [0.0, -1.0]])  # of the reference triangle
+TANGENTS = np.diff(facet_corners(2)[..., 1:], axis=1)[:, 0]
 
 
 def hct_layout(degree: int) -> tuple[int, int, int]:
@@ -77,31 +79,59 @@ def hct(degree: int = 3) -> Basis:
     return smooth.combine(np.hstack([np.linalg.pinv(dofs), null_space(dofs)]))
 
 
+class Links(NamedTuple):
+    """What takes a cell's dofs to those of the reference triangle.
+
+    A reference normal is a combination of the cell's normal and the edge's tangent, and the
+    tangential derivatives follow from the other dofs.
+
+    Attributes:
+        inverses: Take the slopes along a vertex's axes to its gradient, `(cell, vertex, 2, 2)`.
+        across, along: The two factors of that combination, `(cell, edge)`.
+    """
+
+    inverses: Array
+    across: Array
+    along: Array
+
+    @classmethod
+    def of(cls, vertex_axes: Array, normals: Array) -> "Links":
+        """The arguments are those of `dof_values`."""
+
+        def area(first: Array, second: Array) -> Array:
+            return first[..., 0] * second[..., 1] - first[..., 1] * second[..., 0]
+
+        sizes = area(normals, TANGENTS)
+        factors = area(NORMALS, TANGENTS) / sizes, area(normals, NORMALS) / sizes
+        return cls(_inverses(vertex_axes), *factors)
+
+
+@cache
+def tangential_slopes(degree: int) -> Array:
+    """Return the reference basis' where the normal slopes are dofs: `(edge, point, function)`."""
+    return np.einsum("ea,eqan->eqn", TANGENTS, hct(degree).tabulate(_edge_points(degree - 2), 1))
+
+
 def dual_functions(degree: int, vertex_axes: Array, normals: Array) -> Array:
     """Return the functions that are dual to each cell's dofs: `(cell, reference function, dof)`.
 
-    This inverts `dof_values(hct(degree), ...)`: a reference normal is a combination of the given
-    normal and the tangent, and tangential derivatives follow from the other dofs.
+    This inverts `dof_values(hct(degree), ...)`.
     """
-    basis, count = hct(degree), len(normals)
-    result = np.zeros((count, basis.size, basis.size))
-    result[:, np.arange(basis.size), np.arange(basis.size)] = 1
+    size, (inverses, across, along) = hct(degree).size, Links.of(vertex_axes, normals)
+    result = np.zeros((len(normals), size, size))
+    result[:, np.arange(size), np.arange(size)] = 1
     for k in range(3):
         rows = slice(3 * k + 1, 3 * k + 3)
-        result[:, rows, rows] = _inverses(vertex_axes[:, k])
-    slopes = basis.tabulate(_edge_points(degree - 2), 1)
-    for k, (start, end) in enumerate(facet_corners(2)[..., 1:]):
-        frames = np.stack([normals[:, k], np.broadcast_to(end - start, (count, 2))], axis=1)
-        across, along = np.tensordot(NORMALS[k], _inverses(frames), (0, 1)).T
+        result[:, rows, rows] = inverses[:, k]
+    for k, slopes in enumerate(tangential_slopes(degree)):
         first = 9 + k * (2 * degree - 5)
-        rows = slice(first, first + degree - 2)
-        tangential = ((end - start) @ slopes[k]) @ result
-        result[:, rows] = (
-            across[:, None, None] * result[:, rows] + along[:, None, None] * tangential
-        )
+        rows, tangential = slice(first, first + degree - 2), slopes @ result
+        result[:, rows] *= across[:, k, None, None]
+        result[:, rows] += along[:, k, None, None] * tangential
     return result
 
 
 def _inverses(matrices: Array) -> Array:
-    (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    return (np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1)
+    adjugates = matrices[..., ::-1, ::-1].mT * [[1, -1], [-1, 1]]
+    sizes = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+    return adjugates / sizes[..., None, None]

@@ -110,7 +110,7 @@ class Smoother:
             moments = self._testing.transpose(moments)
             if ambient:
                 moments = moments + energy.ambient(discrete.space.basis)
-            vector.setValues(dofs.indices, read.transpose(moments), addv=True)
+            vector.setValues(dofs.indices.ravel(), read.transpose(moments).ravel(), addv=True)
         vector.assemble()
         return vector
 

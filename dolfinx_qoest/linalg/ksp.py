@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..support.arrays import EPSILON, Array
+from ..support.arrays import EPSILON, Array, release_memory
 from ..support.errors import QoestError
 from ..support.parallel import total
 from .matrices import owned_by
@@ -143,7 +143,10 @@ def _weighted_squares(system: System, values: Array, inverse: bool = False) -> f
 
 def iterate(system: System, ksp: Any, right: Array, loose: bool) -> tuple[Array, Report]:
     """Run a Krylov method and check its result, unless the user's tolerance is `loose`."""
+    ksp.setUp()
+    release_memory()
     solution, iterations = run(ksp, right), ksp.getIterationNumber()
+    release_memory()
     norm = math.sqrt(abs(total(system.comm, solution * right)))
     gross, rounding = _weighted_squares(system, solution), 0.0
     if EPSILON * gross > DOUBTFUL_ENERGY * norm**2 and not loose:

@@ -24,7 +24,9 @@ def owned_by(stack: ExitStack, petsc_object: Any) -> Any:
 def fill(matrix: Any, rows: Array, columns: Array, blocks: Blocks) -> None:
     """Add `blocks` at `(rows[i], columns[i])`, skipping negative indices, and finish assembly."""
     for batch in batches(len(rows), rows.shape[1] * columns.shape[1]):
-        matrix.setValuesRCV(rows[batch], columns[batch], flatten(blocks(batch)), addv=True)
+        # petsc4py would read an array in Fortran's order as if it were in C's.
+        parts = rows[batch], columns[batch], flatten(blocks(batch))
+        matrix.setValuesRCV(*map(np.ascontiguousarray, parts), addv=True)
     matrix.assemble()
 
 

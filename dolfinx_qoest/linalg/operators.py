@@ -7,13 +7,14 @@ a sparse matrix where one is wanted: see `products.py`.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..support.arrays import Array, times
+from ..support.arrays import Array, batches, times
 
 Map = Callable[[Array], Array]
 
@@ -73,6 +74,27 @@ def cellwise(forward: Map, transpose: Map | None = None) -> Operator:
 def matrix(entries: Array) -> Operator:
     """Apply one matrix on all cells, or a matrix of its own on each."""
     return cellwise(lambda x: times(x, entries.swapaxes(-1, -2)), lambda y: times(y, entries))
+
+
+def sparse(entries: Mapping[tuple[int, int], Array], size: int) -> Operator:
+    """Apply on each cell a square matrix that has few `{(row, column): one value for each cell}`.
+
+    Rows that have none are those of the identity.
+    """
+
+    def product(pairs: Mapping[tuple[int, int], Array], rows: Array) -> Array:
+        result = np.empty((len(rows), size))
+        for cells in batches(len(rows), size):
+            given = rows[cells].T.copy()
+            found = given * kept
+            for (row, column), values in pairs.items():
+                found[row] += values[cells] * given[column]
+            result[cells] = found.T
+        return result
+
+    kept = ~np.isin(np.arange(size), [row for row, _ in entries])[:, None]
+    transposed = {(column, row): values for (row, column), values in entries.items()}
+    return cellwise(partial(product, entries), partial(product, transposed))
 
 
 def scaling(factors: Array) -> Operator:

@@ -53,7 +53,7 @@ class Space:
         transform: Array | None = None,
     ) -> None:
         self.grid, self.basis, self.layout = grid, basis, layout
-        self.fixed, self.transform = fixed, transform
+        self.fixed, self._transform = fixed, transform
         self.to_basis = IDENTITY if transform is None else matrix(transform)
         self.columns: dict[int, slice] = {}
         self.width = 0
@@ -61,6 +61,10 @@ class Space:
             if count:
                 start, self.width = self.width, self.width + count * grid.entity_count(dim)
                 self.columns[dim] = slice(start, self.width)
+
+    @property
+    def transform(self) -> Array | None:
+        return self._transform
 
     def by_entity(self, values: Array, dim: int) -> Array:
         """Return the `(cell, entity, dof)` values on the entities of one dimension."""
@@ -98,6 +102,21 @@ class Space:
     @cached_property
     def numbering(self) -> "Numbering":
         return Numbering(self)
+
+
+class SparseSpace(Space):
+    """A space whose `to_basis` is cheaper than its matrices, which are made only if needed."""
+
+    def __init__(
+        self, grid: Grid, basis: Basis, layout: tuple[int, ...], fixed: Array, to_basis: Operator
+    ) -> None:
+        super().__init__(grid, basis, layout, fixed)
+        self.to_basis = to_basis
+
+    @cached_property
+    def transform(self) -> Array:
+        units = (np.broadcast_to(unit, self.fixed.shape) for unit in np.eye(self.width))
+        return np.array([self.to_basis(unit) for unit in units]).transpose(1, 2, 0)
 
 
 class Numbering:

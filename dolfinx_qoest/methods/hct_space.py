@@ -1,16 +1,16 @@
 """The test space and the smoother for plates."""
 
-import math
+import itertools
 from functools import cache, cached_property
 
 import numpy as np
 
 from ..elements.basis import Basis, lagrange
 from ..elements.bubbles import plate_bubble
-from ..elements.hct import dof_values, dual_functions, hct, hct_layout
+from ..elements.hct import Links, dual_functions, hct, hct_layout, tangential_slopes
 from ..elements.simplex import entity_vertices, gauss_rule
-from ..linalg.operators import IDENTITY, Operator, matrix, scaling
-from ..linalg.spaces import Space, closure
+from ..linalg.operators import Operator, matrix, scaling, sparse
+from ..linalg.spaces import Space, SparseSpace, closure
 from ..mesh.grid import Grid
 from ..mesh.shapes import rounding_distance
 from ..problems import Problem
@@ -62,36 +62,45 @@ def _quadratics() -> Array:
 def _on_reference(grid: Grid, directions: Array) -> Array:
     """Return `J^-1 d` for directions `d`, `(cell, ..., axis)`: a function's derivative along
     `d` is that of its pull-back to the reference triangle along `J^-1 d`."""
-    rows = directions.reshape(grid.size, math.prod(directions.shape[1:-1]), 2)
-    return (rows @ grid.gradients[:, 1:].transpose(0, 2, 1)).reshape(directions.shape)
+    inverse = grid.gradients[:, 1:].transpose(1, 2, 0).copy()
+    # With the cells last in memory, NumPy's loops are long.
+    x, y = directions.T.copy()
+    return np.array([a * x + b * y for a, b in inverse]).T
 
 
-def _values_and_edges(cubics: Space) -> Space:
-    """Return the cubic HCT functions whose gradients vanish at all vertices."""
-    assert cubics.transform is not None
-    kept = VALUES + EDGES
-    return Space(
-        cubics.grid, cubics.basis, (1, 1, 0), cubics.fixed[:, kept], cubics.transform[..., kept]
+def _at_vertices(matrices: Array) -> Operator:
+    """Apply `(cell, vertex, 2, 2)` matrices to the slopes among the dofs of cubic HCT."""
+    entries = matrices.transpose(1, 2, 3, 0).copy()
+    return sparse(
+        {(3 * k + 1 + i, 3 * k + 1 + j): entries[k, i, j] for k, i, j in np.ndindex(3, 2, 2)}, 12
     )
 
 
-def _restore_edge_means(axes: Array, normals: Array) -> Operator:
-    """Return what to add to HCT dofs so that each edge's dof `e` becomes the mean of `dv/dn`.
+def _on_edges(own: Array, tangential: Array) -> Operator:
+    """Replace each edge's dof by a multiple of itself, plus one of the tangential derivative."""
+    own, tangential, slopes = own.T.copy(), tangential.T.copy(), tangential_slopes(3)[:, 0]
+    entries = {
+        (EDGES[k], j): slopes[k, j] * tangential[k] for k, j in np.argwhere(abs(slopes) > 1e-9)
+    }
+    return sparse(entries | {(dof, dof): own[k] for k, dof in enumerate(EDGES)}, 12)
 
-    By Simpson's rule the midpoint then needs `e + (2 e - s_a - s_b) / 4`, where `s_a` and `s_b`
-    are the normal slopes at the edge's ends.
+
+def _restore_edge_means(axes: Array, normals: Array) -> Operator:
+    """Change HCT dofs so that each edge's dof `e` becomes the mean of `dv/dn`.
+
+    By Simpson's rule the midpoint then needs `(6 e - s_a - s_b) / 4`, where `s_a` and `s_b` are the
+    normal slopes at the edge's ends.
 
     Args:
         axes: Those of the vertices' slopes, `(cell, vertex, slope, axis)`; orthonormal.
         normals: `(cell, edge, axis)`.
     """
-    # (cell, edge, three vertices and then the edges, the three dofs of each of those)
-    weights = np.zeros((len(axes), 3, 4, 3))
-    for edge, ends in enumerate(entity_vertices(2, 1)):
-        at_ends, (x, y) = axes[:, ends], normals[:, edge].T[..., None, None] / -4
-        weights[:, edge, ends, 1:] = at_ends[..., 0] * x + at_ends[..., 1] * y
-        weights[:, edge, 3, edge] = 1 / 2
-    return matrix(np.eye(12)[:, EDGES]) @ matrix(weights.reshape(-1, 3, 12))
+    axes, normals = axes.transpose(1, 2, 3, 0).copy(), normals.transpose(1, 2, 0) / -4
+    entries = {(dof, dof): np.broadcast_to(3 / 2, axes.shape[3]) for dof in EDGES}
+    for dof, ends, (x, y) in zip(EDGES, entity_vertices(2, 1), normals, strict=True):
+        for end, slope in itertools.product(ends, range(2)):
+            entries[dof, 3 * end + 1 + slope] = axes[end, slope, 0] * x + axes[end, slope, 1] * y
+    return sparse(entries, 12)
 
 
 class HctSpace(ConformingSpace):
@@ -112,13 +121,39 @@ class HctSpace(ConformingSpace):
         self.axes, self._fixed_slopes = _vertex_frames(problem, normals)
         self._axes, self._normals = (_on_reference(self.grid, v) for v in (self.axes, normals))
         self.basis, self.cell_bubbles = hct(3), plate_bubble()
-        self.inclusion, self.nodal = matrix(_quadratics()), self.enriched(3)
-        self.simple = self.skeleton = _values_and_edges(self.nodal)
+        self.inclusion = matrix(_quadratics())
+        self.nodal, from_basis = self._cubics()
+        self._dofs = from_basis @ self.inclusion
+        self.simple = self.skeleton = self._values_and_edges()
         # An edge function's dv/dn is a parabola along its edge, whose mean is 2/3 of its height.
         self.duals = self.simple.to_basis @ scaling(np.repeat([1, 3 / 2], 3))
-        self._dofs = matrix(dof_values(lagrange(2, 2), 3, self._axes, self._normals))
-        self.from_means = self.nodal.to_basis @ (IDENTITY + _restore_edge_means(self.axes, normals))
+        self.from_means = self.nodal.to_basis @ _restore_edge_means(self.axes, normals)
         self.smoother = self.from_means @ self.mean @ self._dofs
+
+    def _fixed(self, degree: int) -> Array:
+        """Flag the `(cell, dof)` pairs of an HCT space that the supports prescribe."""
+        grid, problem = self.grid, self.problem
+        values = closure(grid, problem.held | problem.chords, 0)
+        on_edges = np.dstack([problem.clamped] * (degree - 2) + [problem.held] * (degree - 3))
+        inner = np.zeros((grid.size, hct_layout(degree)[2]), bool)
+        return np.hstack(
+            [flatten(np.dstack([values, self._fixed_slopes])), flatten(on_edges), inner]
+        )
+
+    def _cubics(self) -> tuple[Space, Operator]:
+        """Return the cubic space, and the map from its basis back to its dofs."""
+        inverses, across, along = Links.of(self._axes, self._normals)
+        to_basis = _on_edges(across, along) @ _at_vertices(inverses)
+        from_basis = _at_vertices(self._axes) @ _on_edges(1 / across, -along / across)
+        return SparseSpace(
+            self.grid, self.basis, hct_layout(3), self._fixed(3), to_basis
+        ), from_basis
+
+    def _values_and_edges(self) -> Space:
+        """Return the cubic functions whose gradients vanish at all vertices."""
+        kept, cubics = VALUES + EDGES, self.nodal
+        to_basis = cubics.to_basis @ matrix(np.eye(12)[:, kept])
+        return SparseSpace(self.grid, self.basis, (1, 1, 0), cubics.fixed[:, kept], to_basis)
 
     def nodal_dofs(self, function: Array) -> Array:
         return self._dofs(function)
@@ -135,21 +170,25 @@ class HctSpace(ConformingSpace):
     def morley(self) -> Space:
         """The quadratics whose dofs are those functionals."""
         basis, skeleton = lagrange(2, 2), self.skeleton
-        functions = np.linalg.inv(self.functional_matrices(basis))
+        slopes = np.einsum(
+            "cea,ean->enc", self._normals, basis.facet_moments(0, 1)[:, 0], optimize=True
+        )
+        # The dofs' matrix is [[I, 0], [B, C]], with the inverse [[I, 0], [-C^-1 B, C^-1]].
+        rows = slopes[:, 3:]
+        inverse = np.array([np.cross(rows[k - 2], rows[k - 1], axis=0) for k in range(3)])
+        inverse /= np.einsum("ic,ic->c", inverse[0], rows[0])
+        functions = np.zeros((6, 6, self.grid.size))
+        functions[range(3), range(3)], functions[3:, 3:] = 1, inverse.swapaxes(0, 1)
+        functions[3:, :3] = -np.einsum("eic,ejc->ijc", inverse, slopes[:, :3])
+        functions = functions.transpose(2, 0, 1).copy()
         return Space(self.grid, basis, skeleton.layout, skeleton.fixed, functions)
 
     def functionals(self, basis: Basis) -> Operator:
         return matrix(self.functional_matrices(basis))
 
     def enriched(self, degree: int) -> Space:
-        grid, problem, basis, layout = self.grid, self.problem, hct(degree), hct_layout(degree)
-        on_vertices = np.dstack(
-            [closure(grid, problem.held | problem.chords, 0), self._fixed_slopes]
-        )
-        on_edges = np.dstack([problem.clamped] * (degree - 2) + [problem.held] * (degree - 3))
-        inner = np.zeros((grid.size, layout[2]), bool)
+        grid, basis = self.grid, hct(degree)
         functions = np.empty((grid.size, basis.size, basis.size))
         for cells in batches(grid.size, basis.size**2):
             functions[cells] = dual_functions(degree, self._axes[cells], self._normals[cells])
-        fixed = np.hstack([flatten(on_vertices), flatten(on_edges), inner])
-        return Space(grid, basis, layout, fixed, functions)
+        return Space(grid, basis, hct_layout(degree), self._fixed(degree), functions)

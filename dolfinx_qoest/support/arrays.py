@@ -1,6 +1,8 @@
 """Small NumPy idioms that the whole library shares."""
 
+import ctypes
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -71,3 +73,9 @@ def as_slice(indices: Array) -> Array | slice:
     ):
         return slice(indices[0], indices[-1] + 1)
     return indices
+
+
+def release_memory() -> None:
+    """Hand freed memory back to the system, where glibc would keep it beside a solver's own."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
