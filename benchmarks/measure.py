@@ -62,6 +62,11 @@ def fastest(jobs):
     return jobs[min(seconds, key=seconds.get)]
 
 
+def peak_memory():
+    """Return this process's so far, in MiB."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def _main(function, n, options):
     from mpi4py import MPI
 
@@ -73,7 +78,7 @@ def _main(function, n, options):
     start = time.perf_counter()
     figures = work()
     seconds = comm.allreduce(time.perf_counter() - start, MPI.MAX)
-    memory = comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, MPI.MAX) / 1024
+    memory = comm.allreduce(peak_memory(), MPI.MAX)
     if comm.rank == 0:
         print(json.dumps({"seconds": seconds, "memory": memory} | figures, default=float))
 

@@ -134,9 +134,10 @@ def ngsolve_cholesky(n):
     return work
 
 
-def ngsolve_loop(n, degree):
+def ngsolve_loop(n, degree, solver):
     """The adaptive loop of NGSolve's tutorial on the L-shape, with our marking, until the true
-    error is `1 / n`. The time to compute that error is left out."""
+    error is `1 / n`. The time to compute that error is left out, and so is the time that the
+    last level spends beyond it: the figures are interpolated between the last two."""
     import netgen.meshing
     import ngsolve as ng
 
@@ -157,25 +158,32 @@ def ngsolve_loop(n, degree):
         return ng.Mesh(mesh)
 
     def work():
-        start, judging, mesh = time.perf_counter(), 0.0, first_mesh()
-        space = ng.H1(mesh, order=degree, dirichlet="all", autoupdate=True)
-        fluxes = ng.HDiv(mesh, order=degree - 1, autoupdate=True)
-        solution, flux = (ng.GridFunction(s, autoupdate=True) for s in (space, fluxes))
-        u, v = space.TnT()
-        form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True)
+        start, mesh, levels = time.perf_counter(), first_mesh(), []
         while True:
+            space = ng.H1(mesh, order=degree, dirichlet="all")
+            space = ng.Compress(space) if "compressed" in solver else space
+            fluxes = ng.HDiv(mesh, order=degree - 1)
+            solution, flux, (u, v) = ng.GridFunction(space), ng.GridFunction(fluxes), space.TnT()
+            condense = "condensed" in solver
+            form = ng.BilinearForm(
+                ng.grad(u) * ng.grad(v) * ng.dx, symmetric=True, condense=condense
+            )
             solution.Set(exact, ng.BND)
-            inverse = form.Assemble().mat.Inverse(space.FreeDofs(), inverse="sparsecholesky")
+            inverse = form.Assemble().mat.Inverse(space.FreeDofs(condense), "sparsecholesky")
             solution.vec.data -= inverse * (form.mat * solution.vec).Evaluate()
+            if condense:
+                solution.vec.data += (form.harmonic_extension * solution.vec).Evaluate()
             flux.Set(ng.grad(solution))
             gap = ng.grad(solution) - flux
             squares = ng.Integrate(gap * gap, mesh, order=2 * degree, element_wise=True).NumPy()
             before, miss = time.perf_counter(), ng.grad(solution) - slope
-            error = ng.Integrate(miss * miss, mesh, order=2 * degree + 6) ** 0.5
-            judging += time.perf_counter() - before
+            error = ng.Integrate(miss * miss, mesh, order=2 * degree + 4) ** 0.5
+            levels.append((1 / error, before - start, mesh.ne))
+            start += time.perf_counter() - before
             if error <= 1 / n:
-                seconds = time.perf_counter() - start - judging
-                return {"seconds": seconds, "cells": mesh.ne, "error": error}
+                accuracy, *figures = np.log(levels).T
+                seconds, cells = (np.exp(np.interp(np.log(n), accuracy, f)) for f in figures)
+                return {"seconds": seconds, "cells": cells}
             ordered = np.sort(squares)[::-1]
             last = np.searchsorted(np.cumsum(ordered), 0.7**2 * squares.sum())
             mesh.ngmesh.Elements2D().NumPy()["refine"] = squares >= ordered[last] * (1 - 1e-6)

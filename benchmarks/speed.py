@@ -60,6 +60,7 @@ def race(case, peers, target):
         if not math.isclose(ours["peak"], run["peak"], rel_tol=1e-2):
             sys.exit(f"{case}: our maximum is {ours['peak']}, and that of {name} {run['peak']}.")
         ratio(f"{case}, against {name}", ours["seconds"], run["seconds"], at_most=target)
+    return [ours["seconds"] / run["seconds"] for run in theirs]
 
 
 def dolfinx_peers(case):
@@ -74,7 +75,8 @@ def dolfinx_peers(case):
 def crouzeix_raviart():
     pyamg = [peer("scikit_fem", MILLION, s) for s in ("ruge_stuben", "smoothed_aggregation")]
     ngsolve = Job("peers.ngsolve_cholesky", CASES[MILLION][0])
-    race(MILLION, [*dolfinx_peers(MILLION), fastest(pyamg), ngsolve], 1.0)
+    ratios = race(MILLION, [*dolfinx_peers(MILLION), fastest(pyamg), ngsolve], 1.0)
+    row(f"{MILLION}, against the fastest of these", "", max(ratios), at_most=0.6)
 
 
 def other_methods():
@@ -92,10 +94,58 @@ def shares():
         row(f"Share of smoothing and estimate: {case}", "", run["share"], at_most=0.3)
 
 
+def adaptive_race():
+    for degree, error in ((1, 2.5e-3), (3, 1e-6)):
+        settings = ["plain", "compressed"] + ["compressed, condensed"] * (degree > 2)
+        options = [{"degree": degree, "solver": setting} for setting in settings]
+        ngsolve = fastest([Job("peers.ngsolve_loop", 1 / error, some) for some in options])
+        jobs = [
+            Job("workloads.race", 1 / error, {"degree": degree, "certified": c})
+            for c in (False, True)
+        ]
+        theirs, *ours = medians(ngsolve, *jobs)
+        for run, kind, target in zip(ours, ("", ", certified"), (0.7, 1.5), strict=True):
+            if run["error"] > error:
+                sys.exit(f"The run of degree {degree}{kind} ends with the error {run['error']}.")
+            work = f"L-shape, degree {degree} to the error {error:g}{kind}, against {ngsolve}"
+            ratio(work, run["seconds"], theirs["seconds"], at_most=target)
+
+
+def bounds():
+    large, small = medians(*(Job("workloads.certification", n) for n in (724, 229)))
+    ratio(f"`certify` against the solve: {MILLION}", large["certify"], large["solve"], at_most=3)
+    ratio("The same: peak memory", large["memory"], large["before"], "MiB", at_most=2)
+    ratio(
+        "`certify`, a million cells against 100,000", large["certify"], small["certify"], at_most=12
+    )
+    options = {"kind": "segments", "certified": True}
+    large, small = medians(*(Job("workloads.many_pieces", n, options) for n in (10**6, 10**5)))
+    ratio(
+        "`certify`, a million segments against 100,000",
+        large["seconds"],
+        small["seconds"],
+        at_most=12,
+    )
+    runs = medians(*(Job("workloads.to_tolerance", 500, {"certified": c}) for c in (True, False)))
+    work = "`line-load` to tol 2e-3: certified ({:,} cells) against not ({:,})"
+    ratio(
+        work.format(*(run["cells"] for run in runs)), *(run["seconds"] for run in runs), at_most=1
+    )
+
+
+def forms():
+    for family in ("CR", "DG"):
+        (run,) = medians(Job("workloads.smoothed_form", 362, {"family": family}))
+        work = f"`assemble` with `E(v)` on {family}, against DOLFINx"
+        ratio(work, run["smoothed"], run["plain"], at_most=3)
+        ratio(f"{work}: the first call", run["first"], run["plain"], at_most=3)
+
+
 def adaptivity():
-    (run,) = medians(Job("workloads.adaptive_run", 600_000))
-    work = f"Adaptive run to {run['cells']:,} cells, against its last mesh"
-    ratio(work, run["whole"], run["last"], at_most=4)
+    for marking in ("predictive", "doerfler"):
+        (run,) = medians(Job("workloads.adaptive_run", 600_000, {"marking": marking}))
+        work = f"Adaptive run to {run['cells']:,} cells, {marking}, against its last mesh"
+        ratio(work, run["whole"], run["last"], at_most=2.5)
     jobs = (Job("workloads.to_error", 1 / 3.2e-3, {"marking": m}) for m in ("uniform", "doerfler"))
     uniform, adaptive = medians(*jobs)
     work = f"To the error 3.2e-3: uniform ({uniform['cells']:,} cells) against adaptive"
@@ -111,6 +161,8 @@ def growth():
         work = f"A million {kind} against 100,000"
         ratio(f"{work}: time", large["seconds"], small["seconds"], at_most=12)
         ratio(f"{work}: memory", large["memory"], small["memory"], "MiB", at_most=12)
+    large, small = medians(*(Job("workloads.ours", n, {"method": "morley"}) for n in (724, 229)))
+    ratio("Morley, a million cells against 100,000", large["seconds"], small["seconds"], at_most=15)
 
 
 def memory_and_two_ranks():
@@ -121,7 +173,7 @@ def memory_and_two_ranks():
         ours["memory"],
         plain["memory"],
         "MiB",
-        at_most=1.25,
+        at_most=1.1,
     )
     gains = [
         one["seconds"] / two["seconds"] for one, two in zip((ours, plain), halved, strict=True)
@@ -144,6 +196,9 @@ def first_use():
 
 
 PARTS = (
+    adaptive_race,
+    bounds,
+    forms,
     crouzeix_raviart,
     other_methods,
     morley,

@@ -7,7 +7,16 @@ from .adaptivity import History, Level, Result, adapt, adaptive_steps, mark, ref
 from .bounds import BoundaryFlux, Bounds, Enclosure, SupportForce, certify, enclose
 from .data import Piecewise
 from .estimators import Estimate, Estimator, Projection, estimate, project
-from .forms.smoothing import Smoother, SmoothFunction, assemble_load, smoother
+from .forms import (
+    PlateFunction,
+    PlateSpace,
+    Smoother,
+    SmoothFunction,
+    assemble,
+    assemble_load,
+    functionspace,
+    smoother,
+)
 from .io.reading import read_mesh
 from .loads import (
     FacetLoad,
@@ -47,6 +56,8 @@ __all__ = [
     "Morley",
     "Piecewise",
     "Plate",
+    "PlateFunction",
+    "PlateSpace",
     "PointLoad",
     "Poisson",
     "Projection",
@@ -61,10 +72,12 @@ __all__ = [
     "VolumeLoad",
     "adapt",
     "adaptive_steps",
+    "assemble",
     "assemble_load",
     "certify",
     "enclose",
     "estimate",
+    "functionspace",
     "mark",
     "plot_history",
     "plot_indicators",

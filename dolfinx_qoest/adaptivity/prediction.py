@@ -24,8 +24,10 @@ CLOSURE = 1.25  # what conformity adds to the ideal mesh
 DETOUR = 1.7  # what one more level costs, in last levels
 NEAR, GROWTH = 8, 2.2  # within this factor of the last mesh, stay that far below it, or land
 CAUTION = 0.55  # the share of a cell's past gains that the last step counts on
+SMOOTH = 0.75  # and the share of a smooth gain, for a cell that touches smaller ones
 SINGULAR = 0.65  # a cell is, if it has gained less than this share of what smooth ones do
 SLOWEST = 0.05  # the least power of their volume with which squared indicators fall
+BLUR = 0.45  # how uncertain their count of generations is
 # In generations:
 WINDOW, NARROWEST = 0.6, 0.4  # how far below the largest indicator a level marks, at least
 SHORTFALL = 0.8  # what a cell may lack of its last one
@@ -139,12 +141,14 @@ class Plan:
         grid, smooth = self._grid, 1 + self._decay
         powers = np.where(_finest(grid) & (self._powers < SINGULAR * smooth), self._powers, smooth)
         generations = (self._last - self._bins) / self._per_generation * smooth / powers
-        behind = grid.comm.allreduce(generations.max(initial=0), MPI.MAX) - generations
-        return (behind < WINDOW) | ((behind < LEAD) & (self._bins <= self._due()))
+        most = grid.comm.allreduce(generations.max(initial=0), MPI.MAX)
+        leading = generations > most - np.where(powers < smooth, max(WINDOW, BLUR * most), WINDOW)
+        return leading | ((generations > most - LEAD) & (self._bins <= self._due()))
 
     def _nearly_there(self) -> Array | None:
         """Flag the cells with which the run lands, or else gets ready to."""
-        decays = np.minimum(CAUTION * self._powers, self._decay)
+        least = np.where(_finest(self._grid), 0, SMOOTH * self._decay)
+        decays = np.clip(CAUTION * self._powers, least, self._decay)
         cells, squares = _one_step(self._grid, self._squares, self._bins, decays)
         full, enough = _first(cells > 0.95 * self._max_cells), _first(squares <= self._wanted)
         if full < enough and cells[full] < CLOSURE * self._grid.global_size:

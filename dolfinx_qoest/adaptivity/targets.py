@@ -21,8 +21,9 @@ from .marking import owned_values
 
 # Below this fraction of the solution's norm, indicators are the linear solver's noise.
 NOISE = 1e-11
-# These three decide which levels are certified, never whether a bound holds.
+# These decide which levels are certified, never whether a bound holds.
 GROWTH = 8  # of the cells, after which the estimate is compared with the bounds again
+SETTLED = 3000  # cells, from which their ratio is taken to stay
 TRUSTED = 0.8, 3.5  # estimate / upper. Outside of this range, the bounds mark the cells
 HOPE = 1.1  # a level is tried if its forecast is at most this many tolerances
 # A goal counts as 0 if its interval holds 0, and its contributions cancel to this fraction.
@@ -154,7 +155,9 @@ class CertifiedTarget(Target):
         if not known or (self.tol is None and self.rtol is None):
             return None
         last, upper = known[-1]
-        if cells >= GROWTH * last.cells or not _is_trusted(last.estimate, upper):
+        if (cells >= GROWTH * last.cells and last.cells < SETTLED) or not _is_trusted(
+            last.estimate, upper
+        ):
             return None
         return estimate * upper / last.estimate
 

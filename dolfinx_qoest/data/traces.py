@@ -11,7 +11,7 @@ from ..cutting.quadrature import Quadrature
 from ..mesh.tags import Domain
 from ..support.arrays import Array, sum_by
 from .datum import Datum
-from .samples import UNSEEN, screen
+from .samples import NOISE, UNSEEN, screen
 from .subdivision import divisible
 
 MOST_LEVELS = 100
@@ -19,11 +19,16 @@ MOST_PIECES = 128  # on one level of one cell, apart from those at known feature
 NEGLIGIBLE = 1e-4  # of what a cell has gathered so far
 
 
-def fine_scale_squares(domain: Domain, datum: Datum, facets: Array, degree: int) -> Array:
+def fine_scale_squares(
+    domain: Domain, datum: Datum, facets: Array, degree: int, size: float
+) -> Array:
     """Return cellwise the squared H^(1/2) norm of what polynomials of `degree` miss on facets.
 
     That norm is the sum, over all levels of bisection, of `|g - fit|^2` times the wave number
     `pi (degree + 1) / diameter`. Pieces that look smooth end there. Call it inside `collective`.
+
+    Args:
+        size: That of the data on the whole boundary. What is rounding beside it does not count.
     """
     grid, squares = domain.grid, np.zeros(domain.grid.size)
     if datum.degree is not None and datum.degree <= degree:
@@ -34,7 +39,10 @@ def fine_scale_squares(domain: Domain, datum: Datum, facets: Array, degree: int)
         if not len(pieces := pieces[divisible(grid, pieces)]):
             break
         at = Quadrature.on_pieces(grid, pieces, rule.points, rule.weights)
-        found, sizes = rule.sample(partial(datum.sample, domain), at, 0)[1], pieces.diameters(grid)
+        found, sizes = (
+            rule.sample(partial(datum.sample, domain), at, NOISE * size)[1],
+            pieces.diameters(grid),
+        )
         parts = (found.misfit**2 + found.hidden**2 / UNSEEN) * pieces.measures
         parts *= math.pi * (degree + 1) / sizes
         squares += sum_by(pieces.cells, parts, grid.size)

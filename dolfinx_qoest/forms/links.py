@@ -5,7 +5,6 @@ In a form, `link * v` stands for the image of `v`. To UFL the link is a constant
 """
 
 from collections.abc import Mapping
-from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -15,12 +14,12 @@ import ufl
 from petsc4py import PETSc
 
 from ..elements.basis import Basis
-from ..linalg.matrices import owned_by
 from ..linalg.operators import Operator
-from ..linalg.products import add_to, as_matrix
+from ..linalg.products import Dofs, add_to, as_matrix
 from ..mesh.grid import Grid
 from ..support.arrays import Array
 from ..support.errors import QoestError
+from ..support.parallel import Fetch
 from .dofs import Component, owned_part, scalar_subspaces, writing
 
 
@@ -53,14 +52,24 @@ class Link(ufl.Constant):
     def _cpp_object(self) -> NoReturn:
         refuse_plain_dolfinx("E(v)")
 
+    @cached_property
+    def _blocks(self) -> list[tuple[Operator, Dofs, Dofs]]:
+        """Each component's map between cellwise dofs, with its rows and its columns."""
+        ends = (writing(self._grid, part, self._basis) for part in scalar_subspaces(self.target))
+        return [
+            (write @ self._operator @ read, rows, columns)
+            for (columns, read), (rows, write) in zip(self._starts.values(), ends, strict=True)
+        ]
+
+    @cached_property
+    def _fetches(self) -> list[list[Fetch]]:
+        """The ways from a vector to those rows and columns."""
+        comm = self._grid.comm
+        return [[Fetch(comm, d.owned, d.indices.ravel()) for d in b[1:]] for b in self._blocks]
+
     def new_matrix(self) -> PETSc.Mat:
         """Return the map from dofs to dofs. The caller destroys it."""
-        grid = self._grid
-        ends = (writing(grid, part, self._basis) for part in scalar_subspaces(self.target))
-        total, *rest = (
-            as_matrix(grid.comm, write @ self._operator @ read, rows, columns)
-            for (columns, read), (rows, write) in zip(self._starts.values(), ends, strict=True)
-        )
+        total, *rest = (as_matrix(self._grid.comm, *block) for block in self._blocks)
         for term in rest:
             add_to(total, term)
             term.destroy()
@@ -71,13 +80,17 @@ class Link(ufl.Constant):
         return self.new_matrix()
 
     def apply(self, owned: Array, transposed: bool = False) -> Array:
-        """Multiply this rank's part of a vector by the matrix, or by its transpose."""
-        result = np.empty(self.matrix.getLocalSize()[transposed])
-        multiply = self.matrix.multTranspose if transposed else self.matrix.mult
-        with ExitStack() as stack:
-            comm = self.matrix.comm
-            views = (PETSc.Vec().createWithArray(values, comm=comm) for values in (owned, result))
-            multiply(*(owned_by(stack, view) for view in views))
+        """Apply the map, or its transpose, to this rank's part of a vector. That needs no matrix,
+        which costs as much as a hundred applications."""
+        result = np.zeros(self._blocks[0][1:][transposed].owned)
+        for (operator, rows, columns), (down, across) in zip(
+            self._blocks, self._fetches, strict=True
+        ):
+            if transposed:
+                found, end = operator.transpose(down(owned).reshape(rows.indices.shape)), across
+            else:
+                found, end = operator(across(owned).reshape(columns.indices.shape)), down
+            result += np.bincount(end.served, end.route.send(found.ravel()), len(result))
         return result
 
 

@@ -141,18 +141,26 @@ def _weighted_squares(system: System, values: Array, inverse: bool = False) -> f
         return total(system.comm, np.einsum("i,i,i->", values, values, diagonal.array_r))
 
 
-def iterate(system: System, ksp: Any, right: Array, loose: bool) -> tuple[Array, Report]:
-    """Run a Krylov method and check its result, unless the user's tolerance is `loose`."""
+def iterate(
+    system: System, ksp: Any, right: Array, *, loose: bool, last: bool
+) -> tuple[Array, Report]:
+    """Run a Krylov method and check its result, unless the user's tolerance is `loose`.
+
+    After its `last` use, the solver's memory is freed for the check.
+    """
+    release_memory()
     ksp.setUp()
     release_memory()
     solution, iterations = run(ksp, right), ksp.getIterationNumber()
-    release_memory()
     norm = math.sqrt(abs(total(system.comm, solution * right)))
     gross, rounding = _weighted_squares(system, solution), 0.0
     if EPSILON * gross > DOUBTFUL_ENERGY * norm**2 and not loose:
         tolerance, ksp.rtol = ksp.rtol, 1e-4
         rounding = correct(system, ksp, right, solution).rounding
         ksp.rtol = tolerance
+    if last:
+        ksp.reset()
+        release_memory()
     defect = math.sqrt(_weighted_squares(system, system.residual(solution), inverse=True))
     noise = 100 * EPSILON * math.sqrt(gross)
     if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):

@@ -114,6 +114,7 @@ class Solver:
     Args:
         direct: Whether to factorize, rather than use multigrid.
         options: The user's own for PETSc, which override that choice.
+        once: Whether there is one right-hand side only.
     """
 
     def __init__(
@@ -122,7 +123,10 @@ class Solver:
         system: System,
         direct: bool,
         options: Mapping[str, Any] | None = None,
+        *,
+        once: bool = False,
     ) -> None:
+        self._once = once
         self._system, self._stack = system, stack.enter_context(ExitStack())
         self._options = {str(name).lstrip("-"): value for name, value in (options or {}).items()}
         factorize = self._options.get("pc_type") in ("lu", "cholesky")
@@ -159,7 +163,7 @@ class Solver:
                 loose = (
                     "ksp_rtol" in self._options and ksp.rtol > TOLERANCE and ksp.type != "preonly"
                 )
-                solution, report = iterate(system, ksp, right, loose)
+                solution, report = iterate(system, ksp, right, loose=loose, last=self._once)
         used, prefix = PETSc.Options().used, ksp.getOptionsPrefix()
         if unused := [
             key for key in self._options if not anywhere(system.comm, used(prefix + key))
@@ -177,4 +181,4 @@ def solve_system(
 ) -> tuple[Array, Report]:
     """Solve once, by factorization if `direct`, else by multigrid. Collective."""
     with ExitStack() as stack:
-        return Solver(stack, system, direct, options)(right, system.residual)
+        return Solver(stack, system, direct, options, once=True)(right, system.residual)

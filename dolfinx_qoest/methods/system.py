@@ -67,9 +67,7 @@ def _unbalanced(discrete: Discretization, right: Array, dofs: Array) -> Array:
     image = discrete.apply(function)
     if floating is not None:
         image += floating.pull(space.basis, function)
-    del function  # the solver's memory peaks here
-    image = space.to_basis.transpose(image)
-    return right - space.numbering.collect(image)
+    return right - space.numbering.collect(space.to_basis.transpose(image))
 
 
 def solve_for(

@@ -1,5 +1,7 @@
 """Dirichlet data as continuous piecewise polynomials that vanish at all other nodes."""
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..cutting.pieces import Pieces
@@ -24,6 +26,7 @@ class Interpolation:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._grid = problem, problem.grid
+        self._known: dict[int, tuple[Array, Array]] = {}
         self.cells = np.flatnonzero(
             reduce_short(np.logical_or, closure(self._grid, problem.held, 0))
         )
@@ -42,6 +45,11 @@ class Interpolation:
 
     def of_degree(self, degree: int) -> tuple[Array, Array]:
         """Return the data at the nodes, and flags for the nodes that have any."""
+        if degree not in self._known:
+            self._known[degree] = self._interpolate(degree)
+        return self._known[degree]
+
+    def _interpolate(self, degree: int) -> tuple[Array, Array]:
         grid, problem, nodes = self._grid, self._problem, lagrange_nodes(self._grid.dim, degree)
         sums, counts = np.zeros((2, len(self.cells), len(nodes)))
         for facets, datum in problem.boundary_values:
@@ -73,9 +81,10 @@ class Interpolation:
         problem, rich = self._problem, lagrange(self._grid.dim, degree + 2)
         surplus = self.surplus(degree, rich.degree)
         squares = self.on_all_cells(energy.squared_norms_on(self.cells, rich, surplus))
+        size = self._grid.comm.allreduce(np.abs(self.of_degree(degree)[0]).max(initial=0), MPI.MAX)
         with collective(self._grid.comm):
             for facets, datum in problem.boundary_values:
-                rest = fine_scale_squares(problem.domain, datum, facets, rich.degree)
+                rest = fine_scale_squares(problem.domain, datum, facets, rich.degree, size)
                 squares += energy.coefficient * rest
         return squares
 

@@ -68,6 +68,8 @@ class Route:
     def reply(self, rows: Array) -> Array:
         """Answer each row that arrived; return the answers in the order of the destinations."""
         answers = self._swap(rows, self._received, self._sent)
+        if self._comm.size == 1:
+            return answers
         ordered = np.empty_like(answers)
         ordered[self._order] = answers
         return ordered
@@ -88,12 +90,15 @@ class Fetch:
 
     def __init__(self, comm: MPI.Comm, count: int, global_rows: Array) -> None:
         starts = offsets(comm, count)
+        if comm.size == 1:
+            self.route, self.served = Route(comm, global_rows), global_rows.astype(np.intp)
+            return
         owners = np.searchsorted(starts, global_rows, side="right") - 1
         self.route = Route(comm, owners)
         self.served = self.route.send(global_rows - starts[owners])
 
     def __call__(self, rows: Array) -> Array:
-        return self.route.reply(rows[self.served])
+        return self.route.reply(rows.take(self.served, axis=0))
 
 
 class Halo:
