@@ -3,6 +3,7 @@
 Usage: [ROUNDS=3] python benchmarks/speed.py [part ...]
 """
 
+import itertools
 import math
 import os
 import statistics
@@ -99,16 +100,15 @@ def adaptive_race():
         settings = ["plain", "compressed"] + ["compressed, condensed"] * (degree > 2)
         options = [{"degree": degree, "solver": setting} for setting in settings]
         ngsolve = fastest([Job("peers.ngsolve_loop", 1 / error, some) for some in options])
-        jobs = [
-            Job("workloads.race", 1 / error, {"degree": degree, "certified": c})
-            for c in (False, True)
-        ]
-        theirs, *ours = medians(ngsolve, *jobs)
-        for run, kind, target in zip(ours, ("", ", certified"), (0.7, 1.5), strict=True):
+        kinds = list(itertools.product((False, True), ("local", "hierarchical")))
+        settings = [{"degree": degree, "certified": c, "residual": r} for c, r in kinds]
+        theirs, *ours = medians(ngsolve, *(Job("workloads.race", 1 / error, s) for s in settings))
+        for run, (certified, residual) in zip(ours, kinds, strict=True):
+            work = f"L-shape, degree {degree}, `{residual}`{', certified' * certified}"
             if run["error"] > error:
-                sys.exit(f"The run of degree {degree}{kind} ends with the error {run['error']}.")
-            work = f"L-shape, degree {degree} to the error {error:g}{kind}, against {ngsolve}"
-            ratio(work, run["seconds"], theirs["seconds"], at_most=target)
+                sys.exit(f"{work}: the run ends with the error {run['error']}.")
+            target = 1.5 if certified else 0.7
+            ratio(f"{work}, against NGSolve", run["seconds"], theirs["seconds"], at_most=target)
 
 
 def bounds():

@@ -104,7 +104,7 @@ def many_pieces(n, kind, certified=False):
     return work
 
 
-def race(n, degree, certified):
+def race(n, degree, certified, residual):
     """The L-shape of `peers.ngsolve_loop`, until the true error is at most `1 / n`.
 
     The peer is told its true error. In return, an uncertified run may know its effectivity, from
@@ -113,7 +113,8 @@ def race(n, degree, certified):
     mesh, method = l_shaped_mesh(COMM), qo.Lagrange(degree)
     radius, angle = polar(mesh)
     exact = qo.Piecewise(radius ** (2 / 3) * ufl.sin(2 * angle / 3), singular_points=(0, 0))
-    run = partial(qo.adapt, qo.Poisson(mesh, 0, dirichlet=exact), method, marking="predictive")
+    options = {"marking": "predictive", "estimator": qo.Estimator(residual)}
+    run = partial(qo.adapt, qo.Poisson(mesh, 0, dirichlet=exact), method, **options)
     effectivity = 1 if certified else run(tol=10 / n, exact=exact).history[-1].effectivity
 
     def work():

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..loads.terms import Terms
 from ..solution import Solution
-from ..support.arrays import Array
+from ..support.arrays import Array, release_memory
 from ..support.parallel import total
 from .equations import conforming_start
 from .equilibrium import Equilibrium, inclusion
@@ -71,6 +71,7 @@ class Bracket:
         size = total(self._comm, self.squares)
         for part in self._parts:
             if part.gap > (gain or PATIENT) * size + self.rounding**2:
+                release_memory(self._equilibrium.conforming.space.numbering.owned)
                 part.improve(gain and gain * size)
 
     def tighten(self) -> None:

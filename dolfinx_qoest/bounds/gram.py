@@ -22,6 +22,7 @@ from .fields import Fields, mapped
 # Potentials whose curl vanishes make a matrix singular. It gets this share of its diagonal added.
 SHIFT = 1e-12
 MAX_STEPS = 100
+RESTART = 25  # longer runs of conjugate gradients blow up the rounding, in which partitions differ
 
 
 class Gram(ABC):
@@ -80,7 +81,7 @@ class Gram(ABC):
         comm, dofs = self.space.grid.comm, np.zeros_like(residual)
         direction = residual / self.diagonal
         size = total(comm, residual @ direction)
-        for _ in range(MAX_STEPS):
+        for step in range(1, MAX_STEPS):
             image = self._apply(direction)
             curvature = total(comm, direction @ image)
             if not curvature > SHIFT * size:
@@ -92,8 +93,9 @@ class Gram(ABC):
             residual -= image
             scaled = np.divide(residual, self.diagonal, out=image)
             size, previous = total(comm, residual @ scaled), size
-            direction *= size / previous
+            direction *= size / previous if step % RESTART else 0
             direction += scaled
+            del image, scaled
         return dofs
 
 

@@ -76,11 +76,12 @@ class Material:
         self._fields, self._term, self._grid = fields, fields.energy.stiffness, fields.grid
         self.varies = not self._term.uniform
         size = self._grid.size
-        self.degenerate, self.weakness = np.zeros(size, bool), np.ones(size)
+        self.degenerate, self.weakness = np.zeros(size, bool), np.broadcast_to(1.0, size)
         self._bare = np.zeros(size, bool)  # whether A vanishes on a whole facet
+        self.softest = fields.softest
         if self.varies:
             self._find_floors()
-        self.softest = fields.softest / self.weakness
+            self.softest = fields.softest / self.weakness
 
     def _sample(self, at: Quadrature) -> Array:
         return self._term.datum.sample(self._term.site.domain, at, self._term.shape)

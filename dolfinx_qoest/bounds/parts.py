@@ -61,13 +61,16 @@ class Distance(Part):
     def __init__(self, equilibrium: Equilibrium, miss: Array, slack: Array) -> None:
         super().__init__(equilibrium)
         self._miss, self._slack = miss, slack
-        self._curl: Array | float = 0.0
+        self._curl: Array | None = None
         self.lower, self.squares = 0.0, (norms(miss) + slack) ** 2
 
     def improve(self, gain: float | None) -> None:
         self._miss -= self._equilibrium.conforming.projection(self._miss, gain)
-        curl = self._equilibrium.nearest_curl(self._miss - self._curl, gain)
-        self._curl = np.add(curl, self._curl, out=curl)
+        if self._curl is None:
+            self._curl = self._equilibrium.nearest_curl(self._miss, gain)
+        else:
+            self._curl += self._equilibrium.nearest_curl(self._miss - self._curl, gain)
+        curl = self._curl
         work = total(self._comm, products(self._miss, curl))
         self.lower = self._quotient(work, norms(curl), self._slack)
         self.squares = (norms(self._miss) + self._slack) ** 2

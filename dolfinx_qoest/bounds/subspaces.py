@@ -10,7 +10,7 @@ from ..linalg.matrices import embedding
 from ..linalg.solvers import Report, Solver, System
 from ..linalg.spaces import lagrange_space
 from ..methods.system import DIRECT_DOFS
-from ..support.arrays import Array
+from ..support.arrays import Array, release_memory
 from ..support.parallel import anywhere
 from .fields import Fields
 from .gram import FieldGram, Gram
@@ -91,6 +91,7 @@ class Subspace:
         """Free the solver's memory."""
         self._stack.close()
         vars(self).pop("_solver", None)
+        release_memory(self.space.numbering.owned)
 
     @cached_property
     def _solver(self) -> Solver:

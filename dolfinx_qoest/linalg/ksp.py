@@ -148,9 +148,9 @@ def iterate(
 
     After its `last` use, the solver's memory is freed for the check.
     """
-    release_memory()
+    release_memory(len(right))
     ksp.setUp()
-    release_memory()
+    release_memory(len(right))
     solution, iterations = run(ksp, right), ksp.getIterationNumber()
     norm = math.sqrt(abs(total(system.comm, solution * right)))
     gross, rounding = _weighted_squares(system, solution), 0.0
@@ -160,7 +160,7 @@ def iterate(
         ksp.rtol = tolerance
     if last:
         ksp.reset()
-        release_memory()
+        release_memory(len(right))
     defect = math.sqrt(_weighted_squares(system, system.residual(solution), inverse=True))
     noise = 100 * EPSILON * math.sqrt(gross)
     if not (defect <= ACCEPTED_RESIDUAL * norm + noise or (loose and defect < math.inf)):

@@ -75,7 +75,11 @@ def as_slice(indices: Array) -> Array | slice:
     return indices
 
 
-def release_memory() -> None:
-    """Hand freed memory back to the system, where glibc would keep it beside a solver's own."""
-    with suppress(AttributeError, OSError, TypeError):
-        ctypes.CDLL(None).malloc_trim(0)
+def release_memory(unknowns: int) -> None:
+    """Hand freed memory back to the system, where glibc would keep it beside a solver's own.
+
+    For few `unknowns`, getting it again would cost more time than the memory is worth.
+    """
+    if unknowns > 5 * BATCH_ENTRIES:
+        with suppress(AttributeError, OSError, TypeError):
+            ctypes.CDLL(None).malloc_trim(0)
