@@ -1,10 +1,12 @@
 """The benchmarks of William F. Mitchell, *A collection of 2D elliptic problems for testing adaptive
 grid refinement algorithms*, and the range of the estimate over the true error on all levels.
+On each of them the guaranteed bounds must hold that error.
 
 Usage: python benchmarks/mitchell.py [largest number of cells] [parts of names ...]
 """
 
 import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +20,7 @@ import ufl
 from true_error import true_error
 
 import dolfinx_qoest as qo
+from dolfinx_qoest.bounds.certificate import bound_error
 
 METHODS = {
     "CR": qo.CrouzeixRaviart(),
@@ -60,14 +63,19 @@ class Case:
     forced: Callable | None = None
     breaks: tuple = ()
     diffusion: Callable = lambda x, y: 1.0
+    reaction: Callable | None = None
 
     def problem(self, comm):
         """Return the problem on its first mesh, and the exact solution."""
         mesh = self.mesh(comm)
         x, y = ufl.SpatialCoordinate(mesh)
         exact = qo.Piecewise(self.u(ufl, x, y), self.breaks)
-        load = qo.Piecewise(-ufl.div(ufl.grad((self.forced or self.u)(ufl, x, y))), self.breaks)
-        return qo.Poisson(mesh, load, diffusion=self.by_cell(mesh), dirichlet=exact), exact
+        load = -ufl.div(ufl.grad((self.forced or self.u)(ufl, x, y)))
+        terms = {"diffusion": self.by_cell(mesh), "dirichlet": exact}
+        if self.reaction is not None:
+            terms["reaction"] = self.reaction(ufl, x, y)
+            load += terms["reaction"] * self.u(ufl, x, y)
+        return qo.Poisson(mesh, qo.Piecewise(load, self.breaks), **terms), exact
 
     def by_cell(self, mesh):
         values = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
@@ -164,6 +172,42 @@ def checkerboard():
     return Case(u, scale, mesh, at_origin, forced=lambda m, x, y: x, diffusion=diffusion)
 
 
+def oscillatory(alpha):
+    """Mitchell's reaction is negative, so that his energy is no norm. This has the other sign."""
+    return Case(
+        lambda m, x, y: m.sin(1 / (alpha + distance(m, x, y))),
+        lambda x, y: np.minimum(2 * (alpha + distance(np, x, y)) ** 2, 0.3),
+        singular=at_origin,
+        reaction=lambda m, x, y: (alpha + distance(m, x, y)) ** -4,
+    )
+
+
+def battery(comm):
+    """Five materials, one with an anisotropy of 50,000, and three Robin sides."""
+    xs, ys = [0, 6.1, 6.5, 8, 8.4], [0, 0.8, 1.6, 3.6, 18.8, 21.2, 23.2, 24]
+    kinds = np.ones((7, 4), np.int32)
+    kinds[1:6, :3], kinds[1:5, 1], kinds[2:5, 0] = 5, 4, (2, 3, 2)
+    mesh = dolfinx.mesh.create_rectangle(comm, [(0, 0), (4, 7)], (4, 7))
+    points, cells = mesh.geometry.x, np.arange(len(mesh.geometry.dofmaps[0]), dtype=np.int32)
+    column, row = points[mesh.geometry.dofmaps[0], :2].mean(axis=1).astype(int).T
+    points[:, 0], points[:, 1] = (
+        np.interp(points[:, 0], range(5), xs),
+        np.interp(points[:, 1], range(8), ys),
+    )
+    facets = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda p: p[0] > -1)
+    x, y, _ = dolfinx.mesh.compute_midpoints(mesh, 1, facets).T
+    sides = np.select([y < 0.1, x > 8.3, y > 23.9], [1, 2, 3], 4).astype(np.int32)
+    along, across = (25, 7, 5, 0.2, 0.05), (25, 0.8, 1e-4, 0.2, 0.05)
+    return qo.Poisson(
+        mesh,
+        {2: 1.0, 3: 1.0},
+        diffusion={k + 1: np.diag(pair) for k, pair in enumerate(zip(along, across, strict=True))},
+        robin={1: (3, 1 / 3), 2: (2, 1), 3: (1, 3)},
+        cell_tags=dolfinx.mesh.meshtags(mesh, 2, cells, kinds[row, column]),
+        facet_tags=dolfinx.mesh.meshtags(mesh, 1, facets, sides),
+    )
+
+
 def multiple_difficulties():
     parts = wave_front(200, (0, -0.75), 0.75), peak(1000, (-(5**0.5) / 4, -0.25))
 
@@ -200,23 +244,34 @@ CASES = {
     "Interior line singularity, 1.5, oblique": line_singularity(1.5, 0.6),
     "Intersecting interfaces": checkerboard(),
     "Multiple difficulties": multiple_difficulties(),
+    "Oscillatory": oscillatory(1 / (10 * np.pi)),
+    "Battery": None,
 }
 
 
-def effectivities(case, method, max_cells):
-    """Return the estimate over the true error, on each level of an adaptive run."""
-    problem, _ = case.problem(MPI.COMM_SELF)
-    steps = qo.adaptive_steps(problem, method, max_cells=max_cells, max_steps=25)
-    return [step.estimate.total / true_error(step.solution, case) for step in steps]
+def ratios(case, method, max_cells):
+    """Yield on each level the least and the largest that estimate / error can be, and the most
+    that upper / error can be. The battery has no known solution: its error lies in the bracket."""
+    problem = battery(MPI.COMM_SELF) if case is None else case.problem(MPI.COMM_SELF)[0]
+    for step in qo.adaptive_steps(problem, method, max_cells=max_cells, max_steps=25):
+        bounds = bound_error(step.solution, step.solution.problem, thorough=case is None)
+        least, most = bounds.lower, bounds.upper
+        if case is not None:
+            least = most = true_error(step.solution, case)
+        if not bounds.lower <= least <= bounds.upper:
+            print(f"**False bounds**: {method} on {step} has the error {least}, but {bounds}.")
+        yield step.estimate.total / most, step.estimate.total / least, bounds.upper / least
 
 
-def main(max_cells="5000", *wanted):
-    print("| Problem |", " | ".join(METHODS), "|")
+def main(max_cells="3000", *wanted):
+    warnings.filterwarnings("ignore", ".*stretched")
+    print("| Problem |", " | ".join(METHODS), "| Upper / error |")
     for name, case in CASES.items():
         if not wanted or any(part in name for part in wanted):
-            runs = (effectivities(case, method, int(max_cells)) for method in METHODS.values())
-            spans = (f"{min(run):.2f}-{max(run):.3g} ({run[-1]:.1f})" for run in runs)
-            print(f"| {name} |", " | ".join(spans), "|", flush=True)
+            runs = [np.array([*ratios(case, m, int(max_cells))]) for m in METHODS.values()]
+            spans = (f"{r[:, 0].min():.2f}-{r[:, 1].max():.3g} ({r[-1, 1]:.1f})" for r in runs)
+            sharpness = max(run[-1, 2] for run in runs)
+            print(f"| {name} |", " | ".join(spans), f"| {sharpness:.2f} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -84,5 +84,9 @@ def true_error(solution, case):
                     shifted = case.u(COMPLEX, x + 1j * STEP, y), case.u(COMPLEX, x, y + 1j * STEP)
                 squares = ((np.stack(shifted, axis=2).imag / STEP - slopes) ** 2).sum(axis=2)
                 areas = np.abs(np.linalg.det(parts) * np.linalg.det(jacobians[cells])) / 2
-                total += areas @ (squares * case.diffusion(x.real, y.real)) @ weights
+                squares *= case.diffusion(x.real, y.real)
+                if case.reaction is not None:
+                    values = np.einsum("cqn,cn->cq", table[0].reshape(*x.shape, -1), dofs[cells])
+                    squares += case.reaction(np, x.real, y.real) * (shifted[0].real - values) ** 2
+                total += areas @ squares @ weights
     return np.sqrt(total)
