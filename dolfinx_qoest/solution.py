@@ -30,18 +30,11 @@ from .methods.stretch import warn_if_stretched
 from .methods.system import solve_discrete
 from .problems import Problem
 from .support.arrays import Array
-from .support.errors import QoestError, RoundingError, RoundingWarning, check_type
+from .support.errors import RoundingError, RoundingWarning, check_type
 from .support.parallel import combined, total
 
 # Rounding errors, as fractions of the solution's energy norm, that are told and that are refused.
 NOTICEABLE_ROUNDING, RUINOUS_ROUNDING = 1e-6, 1e-2
-
-POOR_HESSIANS = {  # by the problem's order
-    1: "The second derivatives of a method of degree 1 do not converge. Solve with a degree of 2 "
-    "or more, such as Lagrange(2), and call evaluate(points, derivative=2) on that.",
-    2: "The second derivatives of the smoothed deflection can be far off, above all at edges. "
-    "Call bending_moments(points).",
-}
 
 
 class Solution:
@@ -114,7 +107,7 @@ class Solution:
         smoothed = partial(self.smoothed().evaluate, derivative=derivative)
         result = self._at_points(smoothed, points, outside)
         if derivative == 2 and self.discrete.degree <= self.problem.order:
-            warnings.warn(POOR_HESSIANS[self.problem.order], stacklevel=2)
+            warnings.warn(self.problem.poor_hessians, stacklevel=2)
         return result
 
     def flux(self) -> dolfinx.fem.Function:
@@ -125,8 +118,7 @@ class Solution:
         conditions say. It includes the field of a `FluxLoad`. With Dirichlet data on inner facets
         the flux jumps there, so the space is then the discontinuous one.
         """
-        if self.problem.order != 1:
-            raise QoestError("Only a Poisson problem has a flux. A Plate has bending_moments.")
+        self.problem.check_offers("flux")
         return conservative_flux(self.discrete, self.values)
 
     def energy_error(self, exact: DatumLike, *, quadrature_degree: int | None = None) -> float:
@@ -160,8 +152,7 @@ class Solution:
                 accurate: the first call solves the problem again, with C1 cubics on the same mesh.
             outside: As for `evaluate`.
         """
-        if self.problem.order != 2:
-            raise QoestError("Only a Plate has bending moments. A Poisson problem has a flux().")
+        self.problem.check_offers("bending_moments")
         if points is None:
             return self._moments_function(0)
         return self._at_points(lambda inside: self._cubic.moments(inside), points, outside)
@@ -182,7 +173,7 @@ class Solution:
         """Write `u` with its jumps, and a plate's bending moments, to a `.pvd` or `.bp` file."""
         grid, degree = self.discrete.grid, self.discrete.degree
         functions = [as_function(grid, space_of(grid, degree), self.values, "u")]
-        if self.problem.order == 2:
+        if "bending_moments" in self.problem.offers:
             functions.append(self._moments_function(degree))
         write_functions(path, functions)
 

@@ -118,7 +118,7 @@ REFUSALS = {
     "theta must be": lambda: qo.adapt(qo.Poisson(box(2), 1), CR, theta=1.5),
     "the limit is 16,777,216": lambda: qo.adapt(qo.Poisson(box(2), 1), CR, max_cells=10**12),
     "local cell indices": lambda: qo.refine(qo.Poisson(box(2), 1), [99] * (COMM.rank == 0)),
-    "Only a Plate": lambda: solved().bending_moments(),
+    "has no bending_moments": lambda: solved().bending_moments(),
     "must end in .pvd": lambda: solved().write("solution.txt"),
 }
 

@@ -7,7 +7,8 @@ import dolfinx
 
 from ..bounds import Bounds, Enclosure
 from ..bounds.certificate import bound_error, check_certifiable
-from ..bounds.enclosure import convergence_rate, enclose_goal
+from ..bounds.enclosure import EXTRA_DEGREES, enclose_goal
+from ..bounds.equations import convergence_rate
 from ..bounds.goals import Goal
 from ..estimators import Estimate
 from ..mesh.transfer import Transfer
@@ -219,7 +220,7 @@ class GoalTarget(Target):
         return self._fraction(verdict)
 
     def rate(self, solution: Solution) -> int:
-        return convergence_rate(solution)
+        return convergence_rate(solution.discrete, EXTRA_DEGREES[solution.problem.grid.dim])
 
     def judge(self, solution: Solution, estimate: Estimate, before: History) -> Verdict:
         found = enclose_goal(solution, solution.problem, self.goal)

@@ -1,6 +1,6 @@
 """A conforming function with a problem's boundary data, and what it lacks of them."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -48,7 +48,10 @@ class Lack(NamedTuple):
         return sum_by(self.cells, self.rows, len(self.tail))
 
 
-def interpolated_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
+Start: TypeAlias = tuple[Array, Lack | None]
+
+
+def interpolated_start(equilibrium: Equilibrium, solution: Solution) -> Start:
     """Average a solution, and interpolate the boundary data anew. Collective."""
     problem, basis = equilibrium.problem, equilibrium.basis
     function, dim = equilibrium.averaged(solution.homogeneous), problem.grid.dim

@@ -21,7 +21,7 @@ from ..solution import Solution
 from ..support.arrays import EPSILON, Array
 from ..support.errors import check_type
 from ..support.parallel import anywhere, collective, total
-from .equations import EQUILIBRIA, check_covered, conforming_start, equilibrium_for
+from .equations import check_covered, conforming_start, equilibrium_for
 from .equilibrium import Equilibrium, Source
 from .fields import products
 from .goals import Goal, as_goal
@@ -107,13 +107,6 @@ def _geometry_shift(solution: Solution, load: Load, basis: Basis, function: Arra
     dual.problem.load, dual.problem.boundary_load = load, Combination([])
     values = function @ basis.values(lagrange_nodes(basis.dim, discrete.degree)).T
     return geometry_shift(discrete, solution.values, dual, values)
-
-
-def convergence_rate(solution: Solution) -> int:
-    """Return the power of h with which the errors of s and t fall, where they are smooth."""
-    discrete = solution.discrete
-    kind = EQUILIBRIA[discrete.energy.order]
-    return kind.degree(discrete, EXTRA_DEGREES[discrete.grid.dim]) + 1 - discrete.energy.order
 
 
 def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:

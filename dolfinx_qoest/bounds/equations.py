@@ -1,20 +1,27 @@
 """Which equilibrium goes with a problem, and which problems have none."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 
 from ..methods import Discretization
-from ..problems import Problem
+from ..problems import Plate, Poisson, Problem
 from ..solution import Solution
-from ..support.arrays import Array
 from ..support.errors import QoestError
-from .boundary import Lack, interpolated_start
+from .boundary import Start, interpolated_start
 from .equilibrium import Equilibrium
 from .fluxes import Fluxes
 from .moments import Moments
 from .supports import supported_start
 
-EQUILIBRIA: dict[int, type[Equilibrium]] = {1: Fluxes, 2: Moments}  # by the energy's order
-STARTS = {1: interpolated_start, 2: supported_start}
+# The one place that tells the equations apart: each has its stresses, and its way to meet the data.
+EQUATIONS: dict[type[Problem], tuple[type[Equilibrium], Callable[..., Start]]] = {
+    Poisson: (Fluxes, interpolated_start),
+    Plate: (Moments, supported_start),
+}
+
+
+def _parts(problem: Problem) -> tuple[type[Equilibrium], Callable[..., Start]]:
+    return next(parts for kind, parts in EQUATIONS.items() if isinstance(problem, kind))
 
 
 def check_covered(problem: Problem) -> None:
@@ -27,9 +34,14 @@ def equilibrium_for(
     stack: ExitStack, problem: Problem, discrete: Discretization, extra: int
 ) -> Equilibrium:
     """Return spaces that are richer than a method's, if they can be by `extra` degrees."""
-    return EQUILIBRIA[discrete.energy.order](stack, problem, discrete, extra)
+    return _parts(problem)[0](stack, problem, discrete, extra)
 
 
-def conforming_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
+def conforming_start(equilibrium: Equilibrium, solution: Solution) -> Start:
     """Return a conforming function near a solution, and what it lacks of the data. Collective."""
-    return STARTS[equilibrium.fields.order](equilibrium, solution)
+    return _parts(equilibrium.problem)[1](equilibrium, solution)
+
+
+def convergence_rate(discrete: Discretization, extra: int) -> int:
+    """Return the power of h with which the conforming functions approach a smooth solution."""
+    return _parts(discrete.problem)[0].degree(discrete, extra) + 1 - discrete.energy.order

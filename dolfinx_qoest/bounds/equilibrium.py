@@ -17,10 +17,11 @@ from ..data.samples import Samples
 from ..elements.basis import Basis, orthonormal
 from ..elements.simplex import gauss_rule, polynomial_count
 from ..linalg.spaces import Space
-from ..loads.integrals.bodies import Parts
+from ..loads.integrals.bodies import BodyParts
 from ..methods import Discretization
 from ..problems import Problem
 from ..support.arrays import EPSILON, Array, lengths
+from ..support.errors import QoestError
 from .fields import Fields
 from .gram import EnergyGram, FieldGram, Gram
 from .material import Flux, Material, given_squares
@@ -115,10 +116,11 @@ class Equilibrium(ABC):
         density_degree: Up to which degree stresses balance a density on the cells.
         facet_degree: The same on the facets.
         kinks: Whether a load on a line or surface makes the solution's strain jump.
+        axes: Whether there are inequalities for a stiffness that vanishes, as on an axis.
     """
 
     density_degree = facet_degree = -1
-    kinks = False
+    kinks = axes = False
 
     def __init__(
         self, stack: ExitStack, problem: Problem, discrete: Discretization, extra: int
@@ -130,7 +132,7 @@ class Equilibrium(ABC):
         energy, space = self.energy, discrete.tests.enriched(self.degree(self.discrete, extra))
         self.plain = energy.stiffness.uniform and not energy.springs and energy.floating is None
         self.basis, self.fields = space.basis, Fields(energy, space.basis)
-        self.material = Material(self.fields)
+        self.material = Material(self.fields, may_degenerate=self.axes)
         self.conforming = self._strains(space, None if self.plain else EnergyGram(space, energy))
 
     def _derivatives(self, space: Space) -> FieldGram:
@@ -242,9 +244,9 @@ class Equilibrium(ABC):
         """
 
     @abstractmethod
-    def add_body(self, source: Source, parts: Parts) -> None:
+    def add_body(self, source: Source, parts: BodyParts) -> None:
         """Take up a density in discs, balls or tubes."""
 
     def add_points(self, source: Source, pieces: Pieces, forces: Array) -> None:
-        """Take up one force for each piece."""
-        raise NotImplementedError
+        """Take up one force for each piece, if the energy bounds values at points."""
+        raise QoestError("A force at a point has no finite energy. Give it a radius.")

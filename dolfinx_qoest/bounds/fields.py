@@ -118,6 +118,11 @@ class Fields:
             result[cells] = reference.reshape(len(rows), -1).T @ rows
         return result
 
+    def symmetrized(self, stresses: Array) -> Array:
+        """Return the part of `(..., component)` stresses that does work."""
+        mirror = np.arange(stresses.shape[-1]).reshape((self.grid.dim,) * self.order).T.ravel()
+        return (stresses + stresses[..., mirror]) / 2
+
     def scaled_strains(self, cells: Array, strains: Array) -> Array:
         """Return `L^T strain` for physical strains `(row, point, component)`."""
         return strains @ self._root[cells] * np.sqrt(self.energy.coefficient[cells])[:, None, None]

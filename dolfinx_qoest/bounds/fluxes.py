@@ -15,7 +15,7 @@ from ..data.samples import Samples
 from ..elements.basis import Basis, lagrange, lagrange_nodes, orthonormal
 from ..elements.simplex import entity_vertices, gauss_rule, polynomial_count
 from ..linalg.spaces import Space, fixed_on, lagrange_space
-from ..loads.integrals.bodies import Parts
+from ..loads.integrals.bodies import BodyParts
 from ..methods import Discretization
 from ..problems import Problem
 from ..support.arrays import Array, flatten, sum_by
@@ -85,7 +85,7 @@ def _nedelec_curls(degree: int) -> tuple[tuple[int, ...], Array]:
 class Fluxes(Equilibrium):
     """Continuous polynomials, and fluxes of one degree less. I is that of Crouzeix and Raviart."""
 
-    kinks = True
+    kinks = axes = True
 
     def __init__(
         self, stack: ExitStack, problem: Problem, discrete: Discretization, extra: int
@@ -253,7 +253,7 @@ class Fluxes(Equilibrium):
         else:
             fluxes.add_cut(pieces, samples, sheet)
 
-    def add_body(self, source: Source, parts: Parts) -> None:
+    def add_body(self, source: Source, parts: BodyParts) -> None:
         """Project each part, or where it is small, spread its mass over its cell."""
         cells, size = parts.cells, self.grid.size
         spreads = parts.spreads / self.material.softest[cells]

@@ -6,7 +6,7 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import numpy.typing as npt
@@ -100,17 +100,13 @@ class LoadGoal(Goal):
 class _Reaction(Goal):
     """What the held facets with some tags take up of the load."""
 
-    _order: ClassVar[int]
-    _unfit: ClassVar[str]
-
     def __init__(self, tags: Tag | Iterable[Tag]) -> None:
         self._tags = as_tags(f"The tags of a {type(self).__name__}", tags)
         if not self._tags:
             raise QoestError(f"A {type(self).__name__} needs at least one facet tag.")
 
     def _facets(self, problem: Problem) -> Array:
-        if problem.order != self._order:
-            raise QoestError(self._unfit)
+        problem.check_offers(type(self).__name__)
         return problem.tagged(self._tags)
 
     def _lifted(self, problem: Problem, facets: Array) -> Array:
@@ -152,9 +148,6 @@ class BoundaryFlux(_Reaction):
         >>> heat_lost = BoundaryFlux([1, 2])
     """
 
-    _order = 1
-    _unfit = "A BoundaryFlux belongs to a Poisson problem. For a Plate, use SupportForce."
-
     def dual(self, problem: Problem) -> Dual:
         facets, comm = self._facets(problem), problem.grid.comm
         if anywhere(comm, facets & ~problem.held & ~problem.grid.boundary):
@@ -190,9 +183,6 @@ class SupportForce(_Reaction):
         >>> on_the_left_wall = SupportForce(1)
         >>> on_one_column = SupportForce(columns=(3, 6))
     """
-
-    _order = 2
-    _unfit = "A SupportForce belongs to a Plate. For a Poisson problem, use BoundaryFlux."
 
     def __init__(
         self, tags: Tag | Iterable[Tag] = (), *, columns: npt.ArrayLike | None = None

@@ -36,11 +36,6 @@ class Flux(NamedTuple):
     field: Array
 
 
-def symmetrized(values: Array, order: int) -> Array:
-    """Return the part of `(row, point, component)` stresses that does work."""
-    return values if order == 1 else (values + values[..., [0, 2, 1, 3]]) / 2
-
-
 def given_squares(term: Term, basis: Basis, function: Array, power: int = 1) -> Array:
     """Return a term's energy of a function on each cell, and the quadrature's doubt. Collective.
 
@@ -72,7 +67,7 @@ class Material:
         softest: The root of the mean's least eigenvalue, over the weakness.
     """
 
-    def __init__(self, fields: Fields) -> None:
+    def __init__(self, fields: Fields, *, may_degenerate: bool) -> None:
         self._fields, self._term, self._grid = fields, fields.energy.stiffness, fields.grid
         self.varies = not self._term.uniform
         size = self._grid.size
@@ -80,7 +75,7 @@ class Material:
         self._bare = np.zeros(size, bool)  # whether A vanishes on a whole facet
         self.softest = fields.softest
         if self.varies:
-            self._find_floors()
+            self._find_floors(may_degenerate)
             self.softest = fields.softest / self.weakness
 
     def _sample(self, at: Quadrature) -> Array:
@@ -99,7 +94,7 @@ class Material:
     def _ramp(self, at: Quadrature) -> Array:
         return np.sum(at.points * self._ramps[at.cells, None], axis=2).clip(1e-16)
 
-    def _find_floors(self) -> None:
+    def _find_floors(self, may_degenerate: bool) -> None:
         grid, term, size = self._grid, self._term, self._grid.dim + 1
         floors = np.full((2, grid.size), np.inf)  # under A, and under A over the ramp
         self._ramps = np.empty((grid.size, size))
@@ -120,7 +115,7 @@ class Material:
             lower(at, self._ratios(at, values))
 
         self.degenerate = (floors[1] > DEGENERATE * floors[0]) & self._ramps.any(axis=1)
-        self.degenerate &= term.order == 1
+        self.degenerate &= may_degenerate
         self._bare = self.degenerate & (np.count_nonzero(self._ramps, axis=1) == 1)
         floor = np.where(self.degenerate, floors[1], floors[0])
         self._refuse(
@@ -181,7 +176,7 @@ class Material:
         if (rows := self._bare[at.cells]).any():
             stress[rows] -= self._swirl(at[rows], own[:, rows])
         given = datum.sample(self._term.site.domain, at, (self._grid.dim,) * fields.order)
-        return stress + symmetrized(given, fields.order)
+        return stress + fields.symmetrized(given)
 
     def _check_bare_facets(self, coefficients: Array, datum: Datum) -> None:
         """Refuse a stress that does not vanish where A does."""

@@ -13,7 +13,7 @@ from ..elements.basis import Basis, lagrange
 from ..elements.simplex import entity_vertices, gauss_rule
 from ..linalg.operators import IDENTITY
 from ..linalg.spaces import Space, closure
-from ..loads.integrals.bodies import Parts
+from ..loads.integrals.bodies import BodyParts
 from ..methods import Discretization
 from ..methods.columns import Columns
 from ..methods.hct_space import VALUES, HctSpace
@@ -165,7 +165,7 @@ class Moments(Equilibrium):
         means = np.maximum(levers @ weights, 0)  # on supports too: `I v` does not vanish there
         self._add_levers(source, pieces.cells, np.sqrt(squares * pieces.measures * means))
 
-    def add_body(self, source: Source, parts: Parts) -> None:
+    def add_body(self, source: Source, parts: BodyParts) -> None:
         """Bound each part by its L^2 norm, or as a force with a lever of at most h^2."""
         grid, cells, masses = self.grid, parts.cells, parts.masses
         scale = 2 * np.sqrt(grid.volumes) * self.material.softest * self.poincare(0)

@@ -9,7 +9,7 @@ from ..data.integration import Integration
 from ..data.samples import Samples, projection
 from ..elements.basis import Basis, orthonormal
 from ..loads import Load
-from ..loads.integrals.bodies import Parts
+from ..loads.integrals.bodies import BodyParts
 from ..loads.terms import BodyTerm, SheetTerm, Terms
 from ..problems import Problem
 from ..problems.stresses import stress_terms
@@ -17,7 +17,7 @@ from ..support.arrays import Array
 from ..support.errors import QoestError
 from ..support.parallel import anywhere
 from .equilibrium import Equilibrium, Source
-from .material import Flux, symmetrized
+from .material import Flux
 
 
 def certifiable_terms(problem: Problem, load: Load) -> Terms:
@@ -102,7 +102,7 @@ class _Splitter:
     def _add_stresses(self, group: list[Samples], rests: Array) -> None:
         fields, source, scaled = self._equilibrium.fields, self.source, []
         for some in group:
-            values = fields.scaled_stresses(some.at.cells, symmetrized(some.values, fields.order))
+            values = fields.scaled_stresses(some.at.cells, fields.symmetrized(some.values))
             scaled.append(replace(some, values=values))
         if source.stress is None:
             source.stress = fields.zeros()
@@ -127,7 +127,7 @@ class _Splitter:
     def add_body(self, term: BodyTerm) -> None:
         equilibrium = self._equilibrium
         degree = max(equilibrium.density_degree, 0)
-        parts = Parts(equilibrium.problem.domain, term, equilibrium.basis, degree)
+        parts = BodyParts(equilibrium.problem.domain, term, equilibrium.basis, degree)
         self.source.moments += parts.moments
         self.source.doubtful_masses += parts.doubt
         equilibrium.add_body(self.source, parts)

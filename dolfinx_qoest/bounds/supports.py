@@ -9,7 +9,7 @@ from ..methods.liftings import squared_extensions
 from ..problems.deflections import EDGE_DEGREE, Deflections
 from ..solution import Solution
 from ..support.arrays import Array, sum_by
-from .boundary import Lack
+from .boundary import Lack, Start
 from .equilibrium import Equilibrium
 
 FINE_DEGREE = 6  # of the HCT functions that extend what cubics miss of the data
@@ -32,7 +32,7 @@ def _extension(tests: HctSpace, data: Deflections, values: Array, slopes: Array)
     return sum_by(data.cells, np.einsum("rnd,rd->rn", own, dofs), grid.size)
 
 
-def supported_start(equilibrium: Equilibrium, solution: Solution) -> tuple[Array, Lack | None]:
+def supported_start(equilibrium: Equilibrium, solution: Solution) -> Start:
     """Smooth a solution, so that it has the data at the vertices. Collective."""
     problem, discrete = equilibrium.problem, solution.discrete
     if not problem.prescribed:

@@ -23,8 +23,9 @@ from ..estimators import Estimator
 from ..estimators.estimator import NONCONFORMITIES, OSCILLATIONS, RESIDUALS
 from ..examples import EXAMPLES, Example
 from ..methods import C0InteriorPenalty, CrouzeixRaviart, InteriorPenalty, Lagrange, Method, Morley
+from ..problems import Problem
 from ..support.errors import QoestError, check_integer
-from .report import Report
+from .output_folder import OutputFolder
 
 METHODS: dict[str, Callable[..., Method]] = {
     "cr": CrouzeixRaviart,
@@ -92,8 +93,9 @@ def _example(comm: MPI.Comm, name: str, settings: Sequence[str]) -> Example:
     return EXAMPLES[name](comm, **values)
 
 
-def _method(arguments: argparse.Namespace, order: int) -> Method:
-    name = arguments.method or ("cr", "morley")[order - 1]
+def _method(arguments: argparse.Namespace, problem: Problem) -> Method:
+    fitting = (name for name, make in METHODS.items() if isinstance(problem, make().solves))
+    name = arguments.method or next(fitting)
     smoothing = False if arguments.no_smoothing else None
     given = {"degree": arguments.degree, "penalty": arguments.penalty, "smoothing": smoothing}
     accepted, options = inspect.signature(METHODS[name]).parameters, {}
@@ -122,7 +124,7 @@ def _limits(arguments: argparse.Namespace, example: Example) -> dict[str, Any]:
 
 def _run(comm: MPI.Comm, arguments: argparse.Namespace) -> None:
     example = _example(comm, arguments.example, arguments.set)
-    method = _method(arguments, example.problem.order)
+    method = _method(arguments, example.problem)
     steps = adaptive_steps(
         example.problem,
         method,
@@ -136,16 +138,16 @@ def _run(comm: MPI.Comm, arguments: argparse.Namespace) -> None:
         verbose=True,
         **_limits(arguments, example),
     )
-    report = None if arguments.out is None else Report(comm, arguments.out)
+    folder = None if arguments.out is None else OutputFolder(comm, arguments.out)
     for result in steps:
-        if report is not None:
-            report.add(result)
+        if folder is not None:
+            folder.add(result)
     print(f"Stopped by {result.reason}.", flush=True)
     if result.bounds is not None:
         ends = outwards(result.bounds.lower, result.bounds.upper)
         print("The error in the energy norm lies between {} and {}.".format(*ends), flush=True)
-    if report is not None:
-        report.finish(result)
+    if folder is not None:
+        folder.finish(result)
         print(f"The history, the plots and the ParaView files are in {arguments.out}")
 
 

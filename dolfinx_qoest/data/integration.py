@@ -190,10 +190,10 @@ class Integration:
             pieces, singular = pieces[~thin], singular[~thin]
         while len(pieces):
             pieces, singular = self._resolve_features(pieces, singular)
-            verdicts, (masses, errors) = [], np.zeros((2, len(pieces)))
-            for verdict in integrand.judge(grid, pieces, singular):
-                masses[verdict.rows], errors[verdict.rows] = verdict.masses, verdict.errors
-                verdicts.append(verdict)
+            comparisons, (masses, errors) = [], np.zeros((2, len(pieces)))
+            for pair in integrand.judge(grid, pieces, singular):
+                masses[pair.rows], errors[pair.rows] = pair.masses, pair.errors
+                comparisons.append(pair)
             index = np.searchsorted(cells, pieces.cells)
             in_cell = settled + np.bincount(index, masses, len(cells))
             failed = errors > self._tolerance * (in_cell[index] + floor * pieces.measures)
@@ -204,7 +204,7 @@ class Integration:
             spent += np.bincount(index, halved, len(cells))
             halved &= spent[index] <= allowance
             done = ~(regraded | halved)
-            group += [v.samples[done[v.rows]] for v in verdicts if done[v.rows].any()]
+            group += [v.samples[done[v.rows]] for v in comparisons if done[v.rows].any()]
             settled += np.bincount(index, masses * done, len(cells))
             self.doubt[cells] += np.bincount(index, errors * done, len(cells))
             halves, inherited = bisected(grid, pieces[halved], singular[halved])

@@ -31,7 +31,7 @@ def thickness(grid: Grid, pieces: Pieces) -> Array:
     return pieces.measures / diameters ** (corners.shape[1] - 2)
 
 
-class Verdict(NamedTuple):
+class Comparison(NamedTuple):
     """The better of two rules on some rows, with the size and the error of each row's integral."""
 
     rows: Array
@@ -104,7 +104,7 @@ class Integrand:
         damping = [np.where(vanishing, np.asarray(s.distances), 1) for s in pair]
         return pair[1], *self._disagreement(pair, damping)
 
-    def judge(self, grid: Grid, pieces: Pieces, singular: Array) -> Iterator[Verdict]:
+    def judge(self, grid: Grid, pieces: Pieces, singular: Array) -> Iterator[Comparison]:
         """Compare two rules on each piece, graded towards the face of its `singular` corners."""
         counts, size = singular.sum(axis=1), singular.shape[1]
         kinds = counts * 100 + (counts > 0) * _depths(grid, pieces, singular)
@@ -117,10 +117,10 @@ class Integrand:
                 if corners:
                     order = np.argsort(~singular[rows], axis=1, kind="stable")[..., None]
                     some = replace(some, corners=np.take_along_axis(some.corners, order, 1))
-                    yield Verdict(rows, *self._compare_graded(grid, some, corners, depth))
+                    yield Comparison(rows, *self._compare_graded(grid, some, corners, depth))
                 else:
                     at = Quadrature.on_pieces(grid, some, np.eye(size), np.ones(size))
-                    yield Verdict(rows, *self.compare(at))
+                    yield Comparison(rows, *self.compare(at))
 
     def singular_faces(self, grid: Grid, pieces: Pieces) -> Array:
         """Flag the corners of each piece's largest face near which the field changes more

@@ -65,7 +65,7 @@ def _bisections(grid: Grid, pieces: Pieces, size: float) -> Iterator[tuple[Piece
         pieces = pieces[large].bisect(grid)[0]
 
 
-class _Level(NamedTuple):
+class _Stage(NamedTuple):
     """The pieces of one level of bisection, and their `_integrals` by two means."""
 
     pieces: Pieces
@@ -74,9 +74,9 @@ class _Level(NamedTuple):
     by_lattice: Array
 
 
-def _compare_levels(field: Field, grid: Grid, pieces: Pieces, size: float) -> list[_Level]:
+def _compare_levels(field: Field, grid: Grid, pieces: Pieces, size: float) -> list[_Stage]:
     """Return the levels from the finest up, on which the lattice's integrals add."""
-    dim, levels = pieces.corners.shape[1] - 1, list[_Level]()
+    dim, levels = pieces.corners.shape[1] - 1, list[_Stage]()
     for level, large in reversed(list(_bisections(grid, pieces, size))):
         own = _integrals(field, grid, level, np.eye(dim + 1)[None])
         fine = np.empty_like(own)
@@ -84,7 +84,7 @@ def _compare_levels(field: Field, grid: Grid, pieces: Pieces, size: float) -> li
             fine[large] = np.add(*np.split(levels[-1].by_lattice, 2))
         if not large.all():
             fine[~large] = _integrals(field, grid, level[~large], _parts(dim))
-        levels.append(_Level(level, ~large, own, fine))
+        levels.append(_Stage(level, ~large, own, fine))
     return levels
 
 

@@ -91,7 +91,8 @@ class Imbalance:
         if not term.fit.degree:
             return np.zeros(term.grid.size)
         stress = Terms({term.order: Stress(term, self._own, self._function)})
-        return self._bound(stress, spare=int(term.order == 1 and not self._pair.smoothed))
+        bubbles = self._discrete.tests.simple.layout[-1] > 0 and not self._pair.smoothed
+        return self._bound(stress, spare=int(bubbles))
 
     def surrogate(self) -> Array:
         """Return an upper bound on the squared oscillation, up to a shape constant."""

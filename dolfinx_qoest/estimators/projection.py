@@ -58,8 +58,7 @@ def project(problem: Problem, method: Method, residual: str | None = None) -> Pr
 
     nodes = lagrange_nodes(dim - 1, degree)
     faces = skeleton.by_entity(factors, dim - 1) @ orthonormal(dim - 1, degree).values(nodes).T
-    if problem.order == 1:
-        faces /= grid.facet_measures[..., None]
+    faces *= grid.facet_measures[..., None] ** (problem.order - 2)  # from dofs to densities
     points = nodes @ facet_corners(dim) @ grid.corners[:, None]
     at_vertices = factors[:, : dim + 1] * skeleton.layout[0]
     cells = densities.cells @ orthonormal(dim, degree).values(lagrange_nodes(dim, degree)).T

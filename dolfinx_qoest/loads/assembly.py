@@ -106,7 +106,7 @@ def _unseen(dim: int, degree: int, order: int, cell_densities: bool) -> Basis:
     """Span the rich polynomials on which the densities of the local projections vanish."""
     rich = orthonormal(dim, degree + dim + 1)
     seen = [rich.facet_moments(degree - order, order - 1).reshape(-1, rich.size)]
-    if order == 2:
+    if 2 * order > dim:
         seen.append(rich.values(np.eye(3)))
     if cell_densities:
         seen.append(rich.cell_moments(degree - order))

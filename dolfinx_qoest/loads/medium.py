@@ -22,6 +22,9 @@ class Medium(Protocol):
     held: Array
 
     @property
+    def has_point_values(self) -> bool: ...
+
+    @property
     def facet_coefficient(self) -> Array: ...
 
     def piece_coefficient(self, pieces: Pieces) -> Array: ...

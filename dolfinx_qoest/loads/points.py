@@ -52,7 +52,7 @@ class PointLoad(Load):
     def check(self, domain: Domain, order: int) -> None:
         if self._radius is not None:
             check_radius(domain.grid, self._radius)
-        elif order < 2:
+        elif 2 * order <= domain.grid.dim:
             raise QoestError(
                 "A PointLoad is not in H^-1: the solution of Poisson's problem would have infinite "
                 "energy. Give it a radius=..., which spreads it over a small disc or ball."

@@ -14,7 +14,7 @@ from ..elements.simplex import entity_vertices
 from ..support.arrays import Array, expand_ranges, reduce_short
 from ..support.errors import QoestError, RoundingError
 from ..support.parallel import anywhere, collective
-from .building import Part
+from .building import Submesh
 from .curved_grid import CurvedGrid
 from .grid import Grid, edge_lengths, sort_corners
 from .nodes import Nodes
@@ -155,7 +155,7 @@ class Bisection:
         rows, columns = np.nonzero(np.diff(beyond, prepend=-1))
         return near[rows], beyond[rows, columns]
 
-    def _mesh(self, part: Part, children: Array) -> dolfinx.mesh.Mesh:
+    def _mesh(self, part: Submesh, children: Array) -> dolfinx.mesh.Mesh:
         """Keep the children on their parents' ranks, unless the ranks have drifted apart."""
         comm, nothing = part.comm, np.empty(0, int)
         ghosted = comm.size > 1 and self._grid.has_ghost_cells
@@ -172,7 +172,7 @@ class Bisection:
         order = sort_corners(nodes.points.take(cells, axis=0))
         order = order + (grid.dim + 1) * np.arange(len(order))[:, None]
         children = self._children.take(order)
-        mesh = self._mesh(Part.of(grid.comm, nodes, cells.take(order)), children)
+        mesh = self._mesh(Submesh.of(grid.comm, nodes, cells.take(order)), children)
         mesh.name = grid.mesh.name
         new = grid.refined(mesh, parents, children) if isinstance(grid, CurvedGrid) else Grid(mesh)
         return Transfer(grid, new, parents, children)

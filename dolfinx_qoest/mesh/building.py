@@ -48,7 +48,7 @@ def _index_map(comm: MPI.Comm, starts: Array, ghosts: Array) -> IndexMap:
 
 
 @dataclass(frozen=True)
-class Part:
+class Submesh:
     """The cells that one rank has made, with their vertices numbered in the order of first use.
 
     Attributes:
@@ -65,7 +65,7 @@ class Part:
     starts: Array
 
     @classmethod
-    def of(cls, comm: MPI.Comm, nodes: Nodes, cells: Array) -> "Part":
+    def of(cls, comm: MPI.Comm, nodes: Nodes, cells: Array) -> "Submesh":
         """Number the nodes of some cells. The last rank that uses a node owns it. Collective."""
         flat, count = cells.ravel(), len(nodes.points)
         places = np.arange(len(flat), dtype=np.int32)

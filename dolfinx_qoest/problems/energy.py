@@ -70,6 +70,11 @@ class Energy:
         self.floating: Floating | None = None
 
     @property
+    def has_point_values(self) -> bool:
+        """Whether functions of finite energy are continuous, by Sobolev's embedding."""
+        return 2 * self.order > self.grid.dim
+
+    @property
     def plain(self) -> bool:
         """Whether the energy is that of the paper: no springs, and `A` constant on each cell."""
         return not self.springs and not self.stiffness.fit.degree

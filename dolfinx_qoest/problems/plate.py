@@ -74,6 +74,11 @@ class Plate(Problem):
     """
 
     order = 2
+    offers = "bending_moments", "SupportForce"
+    poor_hessians = (
+        "The second derivatives of the smoothed deflection can be far off, above all at edges. "
+        "Call bending_moments(points)."
+    )
     _values_name = "supports' deflections"
 
     def __init__(

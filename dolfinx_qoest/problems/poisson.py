@@ -68,6 +68,11 @@ class Poisson(Problem):
     """
 
     order = 1
+    offers = "flux", "BoundaryFlux"
+    poor_hessians = (
+        "The second derivatives of a method of degree 1 do not converge. Solve with a degree of 2 "
+        "or more, such as Lagrange(2), and call evaluate(points, derivative=2) on that."
+    )
     _values_name = "Dirichlet data"
 
     def __init__(

@@ -42,6 +42,8 @@ class Problem(ABC):
     """
 
     order: ClassVar[int]  # of the derivatives in the energy
+    offers: ClassVar[tuple[str, ...]]  # the results and goals that have a meaning for it alone
+    poor_hessians: ClassVar[str]  # says where to get second derivatives that converge
     _values_name: ClassVar[str]
 
     # Boundary conditions, as the methods see them. Facets are flagged `(cell, facet)`, and inner
@@ -147,6 +149,13 @@ class Problem(ABC):
     def _films(self, degree: int) -> list[Film]:
         """Return the Robin terms, with data fitted by polynomials of at most `degree`."""
         return []
+
+    def check_offers(self, name: str) -> None:
+        """Refuse a result or a goal that belongs to another equation."""
+        if name not in self.offers:
+            raise QoestError(
+                f"A {type(self).__name__} problem has no {name}. Use {' or '.join(self.offers)}."
+            )
 
     def tagged(self, tags: Collection[object]) -> Array:
         """Flag the facets with the given tags."""

@@ -27,7 +27,7 @@ def body_samples(
         yield parts, Samples(at, values)
 
 
-class Parts:
+class BodyParts:
     """A body term's integrals over what each body has in each cell. Collective.
 
     Args:
@@ -72,14 +72,14 @@ class Parts:
 def integrate_body(request: Request, term: BodyTerm) -> Integrals:
     """Bound each part as a volume load, or as a concentrated one where that is less. Collective."""
     medium, grid = request.medium, request.medium.grid
-    parts = Parts(medium.domain, term, request.basis, request.degree - medium.order)
+    parts = BodyParts(medium.domain, term, request.basis, request.degree - medium.order)
     sizes, norms = grid.diameters[parts.cells], np.sqrt(parts.masses.squares)
 
     def squares(by_part: Array) -> Array:
         return sum_by(parts.cells, by_part, grid.size) ** 2 / medium.coefficient
 
     doubt = request.spread_squares(parts.doubt)
-    if medium.order == 2:
+    if medium.has_point_values:
         surrogate = squares(np.minimum(sizes**2 * norms, sizes * parts.masses.gross))
         return Integrals(parts.moments, surrogate, surrogate, doubt=doubt)
     small = parts.spreads < sizes / np.pi * parts.rests

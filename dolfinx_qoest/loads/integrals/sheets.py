@@ -54,7 +54,7 @@ def _cut_bound(medium: Medium, pieces: Pieces, peaks: Array, squares: Array) -> 
     widths = np.clip(extents, 1e-16 * sizes, measures ** (1 / (dim - 1)))
     widened = np.maximum(np.minimum(WIDENING[dim] * widths, sizes), widths)
     masses = heights * (measures * (widened / widths) ** (dim - 1)) ** 2
-    if medium.order == 2:
+    if medium.has_point_values:
         spread = (
             sum_by(index, levers(medium, pieces) * pieces.measures, len(cells)) / measures
         ) ** 2
@@ -75,7 +75,8 @@ def integrate_sheet(request: Request, term: SheetTerm) -> Integrals:
     """Bound the pieces along faces as loads on those, and the others by their mass. Collective."""
     medium, grid, pieces = request.medium, request.medium.grid, term.pieces.numbered()
     near = pieces.corners.max(axis=1).min(axis=1) <= NEAR / request.degree**2
-    along = FaceLoad(request, pieces) if medium.order == 1 and anywhere(grid.comm, near) else None
+    near &= not medium.has_point_values  # then no projection has densities on the faces' values
+    along = FaceLoad(request, pieces) if anywhere(grid.comm, near) else None
     moments, (peaks, squares) = (
         np.zeros((grid.size, request.basis.size)),
         np.zeros((2, len(pieces))),

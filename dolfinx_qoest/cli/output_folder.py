@@ -16,7 +16,7 @@ INDICATOR_LEVEL, MESH_LEVELS = 4, (0, 5, 10)  # those of the paper's figures
 MAX_PLOTTED_CELLS = 100_000
 
 
-class Report:
+class OutputFolder:
     """Keeps `history.csv` current, and ends with plots and ParaView files. All is collective."""
 
     def __init__(self, comm: MPI.Comm, folder: PathLike) -> None:
