@@ -190,6 +190,8 @@ def environment(**more):
     path = os.pathsep.join([str(Path(sys.executable).parent), kept["PATH"]])
     python_path = os.pathsep.join(filter(None, [str(ROOT), kept.get("PYTHONPATH")]))
     sharing = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "540"}
+    # MPICH's idle ranks spin. This lets more ranks than cores take turns.
+    sharing |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
     return kept | sharing | {"PATH": path, "PYTHONPATH": python_path} | more
 
 

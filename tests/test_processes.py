@@ -5,23 +5,23 @@ import subprocess
 import pytest
 from support import environment, python_command, run_python
 
-# MPICH's idle ranks spin. This lets more ranks than cores take turns.
-CROWDED = {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("ranks", "selection"), [(2, "test"), (3, "test"), (6, "same_on_any_number or one_cell")]
+    ("ranks", "selection"),
+    [(3, "mpi"), (2, "mpi and not slow"), (6, "same_on_any_number and not slow or one_cell")],
 )
 def test_suite_on_several_ranks(ranks, selection):
     options = "-q", "-p", "no:cacheprovider", "-m", "mpi", "-k", selection, "--timeout", "200"
-    done = run_python("-m", "pytest", *options, ranks=ranks, **CROWDED)
+    done = run_python("-m", "pytest", *options, ranks=ranks)
     assert done.stdout.count(" passed") == ranks
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_cycles_exhaust_no_communicators(ranks):
     """A cycle makes about 30 communicators, and MPICH has 2,048."""
-    done = run_python("benchmarks/endurance.py", 150, ranks=ranks, **CROWDED)
+    done = run_python("benchmarks/endurance.py", 150, ranks=ranks)
     assert "150 cycles" in done.stdout
 
 

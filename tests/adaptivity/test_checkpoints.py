@@ -58,11 +58,15 @@ def test_resumed_run_has_the_history_of_an_unbroken_one(shared_path):
 def test_checkpoint_of_format_version_1_still_opens(shared_path):
     """The folder is from `qoest run line-load --uniform 2 --checkpoint`. Never write it anew."""
     if COMM.rank == 0:
-        shutil.copytree(ROOT / "tests/checkpoint-v1", shared_path, dirs_exist_ok=True)
+        shutil.copytree(
+            ROOT / "tests/adaptivity/checkpoints-v1/line-load", shared_path, dirs_exist_ok=True
+        )
     benchmark, exact = EXAMPLES["line-load"](COMM)
     options = {"marking": "uniform", "max_steps": 3, "exact": exact, "checkpoint": shared_path}
     history = qo.adapt(benchmark, CR, **options).history
-    stored = json.loads((ROOT / "tests/checkpoint-v1/checkpoint.json").read_text())["levels"]
+    stored = json.loads(
+        (ROOT / "tests/adaptivity/checkpoints-v1/line-load/checkpoint.json").read_text()
+    )["levels"]
     assert [level.seconds for level in history[:3]] == [s["figures"]["seconds"] for s in stored]
     assert history.column("error") == pytest.approx(
         [6.5345e-2, 5.865e-2, 4.0562e-2, 2.673e-2], 1e-4

@@ -87,9 +87,14 @@ def test_cell_indicator_is_below_the_error_on_its_patch(dim, method, residual):
     assert 0.01 < largest(indicators.x.array[: grid.size] ** 2 / errors) <= 1
 
 
-@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 3), (3, 1), (3, 2)])
-def test_star_indicators_agree_with_a_dense_computation(dim, degree):
+@pytest.mark.parametrize(
+    ("dim", "degree", "sparse"),
+    [(2, 1, False), (2, 3, False), (3, 1, False), (3, 2, False), (2, 2, True)],
+)
+def test_star_indicators_agree_with_a_dense_computation(dim, degree, sparse, monkeypatch):
     """S_z is spanned by monomials in the hat functions, so sums over the cells need no dofmap."""
+    if sparse:
+        monkeypatch.setattr("dolfinx_qoest.linalg.stars.MOST_DENSE", 0)
     solution, exact = polynomial_solution(dim, qo.InteriorPenalty(degree), MPI.COMM_SELF)
     mesh, grid = solution.problem.mesh, solution.problem.grid
     points, weights = gauss_rule(dim, 14)
