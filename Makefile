@@ -6,15 +6,19 @@ export OPENBLAS_NUM_THREADS ?= 1
 # All runs here are on one machine, and probing for other transports can crash UCX.
 export UCX_TLS ?= self,sm,tcp
 
-.PHONY: demo test lint docs notebook gallery bench
+.PHONY: demo test quick lint docs notebook gallery bench
 
 demo:
 	@./bootstrap.sh
-	.venv/bin/qoest run line-load --estimator simplified --out out
+	.venv/bin/qoest run line-load --certified --tol 4e-3 --marking predictive --out out
 
 test:
 	@./bootstrap.sh test
 	.venv/bin/python -m pytest -q -n 2 --dist worksteal
+
+quick:
+	@./bootstrap.sh test
+	.venv/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 lint:
 	@./bootstrap.sh dev
@@ -35,6 +39,8 @@ notebook:
 gallery:
 	@./bootstrap.sh demos
 	cd docs/pictures && for demo in ../../demos/*.py; do "$(BIN)/python" $$demo || exit; done
+	.venv/bin/qoest run line-load --certified --max-cells 20000 --out build/demo
+	cp build/demo/convergence.png docs/pictures
 	rm -rf docs/pictures/*.pvd docs/pictures/*.pvtu docs/pictures/*.vtu
 
 bench:
