@@ -132,11 +132,11 @@ def _draw_errors(ax: Axes, history: History) -> float:
         if np.any((values := history.column(name)) > 0):
             ax.loglog(cells, values, style, markersize=4, label=name)
     if "upper" in history.columns and np.any(known := history.column("upper") > 0):
-        band = np.array([cells, history.column("lower"), history.column("upper")])
-        ax.fill_between(*band, where=known, color="C2", alpha=0.3, label="guaranteed bounds")
+        lower, upper = history.column("lower"), history.column("upper")
+        ax.fill_between(cells, lower, upper, color="C2", alpha=0.3, label="guaranteed bounds")
         # Across levels that were not certified, the band only guides the eye.
-        ax.fill_between(*band[:, known], color="C2", alpha=0.1, linewidth=0)
-        ax.vlines(*band[:, known], color="C2", linewidth=2)
+        ax.fill_between(cells[known], lower[known], upper[known], color="C2", alpha=0.1, lw=0)
+        ax.vlines(cells[known], lower[known], upper[known], color="C2", linewidth=2)
     ax.set(ylabel="energy norm")
     return history[-1].estimate
 
