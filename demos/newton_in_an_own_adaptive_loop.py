@@ -21,7 +21,8 @@ mesh = dolfinx.mesh.create_unit_square(comm, 4, 4)
 uh = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("CR", 1)))
 solver = PETSc.KSP().create(comm)
 solver.setType("preonly")
-solver.pc.setType("lu")
+solver.pc.setType("cholesky")
+solver.pc.setFactorSolverType("mumps")
 solver.setErrorIfNotConverged(True)
 
 while True:

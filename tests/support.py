@@ -186,7 +186,8 @@ def python_command(*arguments, ranks=1):
 
 def environment(**more):
     """That of a child process, which must not take itself for a rank of this one."""
-    kept = {k: v for k, v in os.environ.items() if not k.startswith(("PMI_", "PYTEST_", "OMPI_"))}
+    dropped = "PMI_", "PYTEST_", "OMPI_", "PYTHONDONTWRITE"  # compiling would cost each a second
+    kept = {k: v for k, v in os.environ.items() if not k.startswith(dropped)}
     path = os.pathsep.join([str(Path(sys.executable).parent), kept["PATH"]])
     python_path = os.pathsep.join(filter(None, [str(ROOT), kept.get("PYTHONPATH")]))
     sharing = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "540"}

@@ -7,6 +7,8 @@ import subprocess
 import pytest
 from support import ROOT, environment, import_gmsh, run_python
 
+pytestmark = pytest.mark.slow
+
 DEMOS = sorted((ROOT / "demos").glob("*.py"))
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -34,11 +36,11 @@ def test_demo_prints_the_same_on_one_and_two_ranks(demo, tmp_path):
     assert f"pictures/{picture.name}" in (ROOT / "docs/gallery.md").read_text()
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("page", pages_with("python"))
-def test_python_blocks_of_a_page_make_a_script(page, ranks, tmp_path):
+def test_python_blocks_of_a_page_make_a_script(page, tmp_path):
+    """On two ranks; the notebook's check runs the tutorial on one."""
     (tmp_path / "page.py").write_text("\n".join(blocks(page, "python")))
-    run_python("-W", "error::RuntimeWarning", "page.py", ranks=ranks, cwd=tmp_path)
+    run_python("-W", "error::RuntimeWarning", "page.py", ranks=2, cwd=tmp_path)
 
 
 @pytest.mark.parametrize("page", pages_with("sh"))

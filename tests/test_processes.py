@@ -10,10 +10,15 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize(
     ("ranks", "selection"),
-    [(3, "mpi"), (2, "mpi and not slow"), (6, "same_on_any_number and not slow or one_cell")],
+    [
+        (3, []),
+        (2, ["-k", "ranks or partition or forms"]),
+        (6, ["tests/adaptivity/test_adaptivity.py", "-k", "same_on_any_number or one_cell"]),
+    ],
+    ids=["3", "2", "6"],
 )
 def test_suite_on_several_ranks(ranks, selection):
-    options = "-q", "-p", "no:cacheprovider", "-m", "mpi", "-k", selection, "--timeout", "200"
+    options = "-q", "-p", "no:cacheprovider", "-m", "mpi", "--timeout", "200", *selection
     done = run_python("-m", "pytest", *options, ranks=ranks)
     assert done.stdout.count(" passed") == ranks
 

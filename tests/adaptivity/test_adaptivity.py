@@ -60,6 +60,7 @@ def test_doerfler_marks_a_smallest_set_and_its_ties(grid, values, theta):
     assert qo.mark(estimate, 0.5, "maximum").tolist() == largest_ones.tolist()
 
 
+@pytest.mark.slow
 def test_benchmark_is_the_same_on_any_number_of_ranks():
     runs = []
     for comm in (MPI.COMM_SELF, COMM):
@@ -69,6 +70,7 @@ def test_benchmark_is_the_same_on_any_number_of_ranks():
     assert runs[1].column("error") == pytest.approx(runs[0].column("error"), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "method"), CASES, ids=name_of)
 def test_runs_ignore_the_partition_and_the_ghosts(dim, method):
     def run(**options):

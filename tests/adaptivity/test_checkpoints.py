@@ -42,6 +42,7 @@ def problem(sign=1.0, **options):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 def test_resumed_run_has_the_history_of_an_unbroken_one(shared_path):
     unbroken = qo.adapt(problem(), CR, max_steps=5).history
@@ -73,6 +74,7 @@ def test_checkpoint_of_format_version_1_still_opens(shared_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize("name", ["flux", "form", "peak"])
 def test_released_checkpoint_resumes_although_its_figures_are_corrected(name, shared_path):
@@ -153,6 +155,7 @@ def read_history(folder):
     return np.genfromtxt(folder / "history.csv", delimiter=",", skip_header=1)[:, :-1]
 
 
+@pytest.mark.slow
 def test_killed_run_resumes_on_other_ranks_with_the_same_figures(tmp_path):
     run_python(*COMMAND, "--out", tmp_path / "whole")
     options = "--checkpoint", tmp_path / "store", "--out", tmp_path / "broken"
@@ -166,6 +169,7 @@ def test_killed_run_resumes_on_other_ranks_with_the_same_figures(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_a_valid_history(tmp_path):
     assert interrupted(("--out", tmp_path), 4, 0.02, signal.SIGINT) == 130
     assert read_history(tmp_path)[:3, 1].tolist() == [4, 16, 38]

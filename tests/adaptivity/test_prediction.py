@@ -29,7 +29,7 @@ def test_it_lands_on_the_tolerance_with_less_work(example, method, tol):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("dim", "method", "rtol"), [(2, CR, 0.12), (2, MORLEY, 0.4), (3, CR, 0.8)])
-def test_its_meshes_are_the_same_on_any_number_of_ranks(dim, method, rtol):
+def test_its_meshes_do_not_depend_on_the_ranks(dim, method, rtol):
     alone, together = (
         qo.adapt(
             method.solves(box(dim, comm=comm), rough_load(dim)),
@@ -50,6 +50,7 @@ def test_it_uses_the_cells_that_it_may_and_no_more(limit):
     assert result.reason == "max_cells" and 0.6 * limit < result.history[-1].cells <= limit
 
 
+@pytest.mark.slow
 def test_a_resumed_run_has_the_meshes_of_an_unbroken_one(tmp_path):
     def run(**more):
         problem = EXAMPLES["l-shape"](COMM).problem

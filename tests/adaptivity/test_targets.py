@@ -65,10 +65,11 @@ def test_a_tolerance_below_rounding_ends_a_certified_run():
     assert (result.reason, len(result.history)) == ("rounding", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("options", "column"),
-    [({"certified": True, "rtol": 0.15}, "upper"), ({"goal": 1.0, "rtol": 2e-4}, "goal_upper")],
+    [({"certified": True, "rtol": 0.15}, "upper"), ({"goal": 1.0, "rtol": 2e-5}, "goal_upper")],
     ids=["certified", "goal"],
 )
 def test_a_resumed_run_has_the_bounds_of_an_unbroken_one(shared_path, options, column):
@@ -123,7 +124,7 @@ def test_a_goal_of_zero_is_told_early():
         ({"rtol": 5}, "rtol must be"),
         ({"certified": "yes"}, "certified="),
         ({"goal": "deflection"}, "A goal is a load"),
-        ({"goal": qo.SupportForce(1)}, "use BoundaryFlux"),
+        ({"goal": qo.SupportForce(1)}, "no SupportForce.*BoundaryFlux"),
     ],
 )
 def test_bad_targets_are_refused(options, message):

@@ -116,6 +116,7 @@ def test_the_bracket_holds_on_random_problems(method, width, contrast, noise, se
     assert 0.1 * error < bounds.lower <= error <= bounds.upper
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method", "levels", "ratio"),
     [
@@ -174,6 +175,7 @@ def test_an_exact_solution_has_bounds_of_the_size_of_rounding():
     assert bounds.lower == 0 < bounds.upper < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "equilibrium"), [(qo.Lagrange(1), fluxes.Fluxes), (CLASSICAL[1], moments.Moments)]
 )

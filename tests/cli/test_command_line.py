@@ -16,6 +16,7 @@ def test_list_names_every_example(capsys):
     assert "lambda=0.666667" in listed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_run_writes_history_plots_and_paraview_files(tmp_path, ranks):
     arguments = [
@@ -41,6 +42,7 @@ def test_run_writes_history_plots_and_paraview_files(tmp_path, ranks):
     assert (tmp_path / "solution.pvd").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "arguments",
     [

@@ -81,6 +81,7 @@ def test_value_functions_sum_to_one_and_are_dual_to_the_simple_functionals():
     assert largest(pairing - np.diag([1, 1, 1, 2 / 3, 2 / 3, 2 / 3])) < 1e-12
 
 
+@pytest.mark.slow
 def test_hct_spans_the_same_space_as_symfem():
     import symfem
 

@@ -227,6 +227,7 @@ def test_estimate_needs_its_oscillation(method):
     assert qo.estimate(solution, qo.Estimator(oscillation="none")).total < 0.2 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [MORLEY, C0IP], ids=name_of)
 def test_cell_bubbles_raise_the_order_of_a_plates_oscillation(method):
     problem, _ = EXAMPLES["plate-smooth"](COMM)
@@ -258,6 +259,7 @@ def test_indicators_add_up_with_the_weights():
         assert 0 < summed(squares) == pytest.approx(getattr(found, part) ** 2)
 
 
+@pytest.mark.slow
 def test_patch_oscillation_follows_the_error_where_the_classical_one_runs_away():
     ratios = []
     for frequency in (1, 8, 16, 64):

@@ -24,6 +24,7 @@ REFERENCE = [
 ]
 
 
+@pytest.mark.slow
 def test_uniform_refinement_matches_the_reference_table():
     problem, exact = EXAMPLES["line-load"](COMM)
     steps = qo.adaptive_steps(problem, CR, marking="uniform", max_steps=8, exact=exact)
@@ -34,6 +35,7 @@ def test_uniform_refinement_matches_the_reference_table():
         assert found == pytest.approx(expected, rel=6e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("residual", ["hierarchical", "simplified"])
 def test_adaptive_refinement_is_optimal(residual):
     problem, exact = EXAMPLES["line-load"](COMM)
@@ -45,6 +47,7 @@ def test_adaptive_refinement_is_optimal(residual):
     assert all(1.3 < level.effectivity < 2.3 for level in history)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("position", "marking"), [(0.5, "uniform"), (0.11, "doerfler"), (0.375, "doerfler")]
 )
@@ -67,6 +70,7 @@ def test_energy_on_the_l_shape():
     assert result.solution.energy_error(0) ** 2 == pytest.approx(0.214076, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [MORLEY, C0IP], ids=name_of)
 @pytest.mark.parametrize(
     ("support", "uniform", "force"),

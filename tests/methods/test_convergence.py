@@ -7,6 +7,8 @@ from support import C0IP, COMM, CR, MORLEY, name_of, rate
 import dolfinx_qoest as qo
 from dolfinx_qoest.examples import EXAMPLES
 
+pytestmark = pytest.mark.slow
+
 
 def methods(*degrees, higher_cr=True):
     kinds = qo.InteriorPenalty, lambda k: qo.InteriorPenalty(k, symmetric=False), qo.Lagrange

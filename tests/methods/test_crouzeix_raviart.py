@@ -71,6 +71,7 @@ def test_rates_and_effectivities(dim, method):
         assert 1 < history[-1].effectivity < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "method"), [(2, CR2), (3, CR2)], ids=name_of)
 def test_certified_bounds_hold(dim, method):
     problem, exact = EXAMPLES["line-load" if dim == 2 else "surface-load"](COMM)

@@ -54,6 +54,7 @@ def test_quadratic_deflection_of_the_supports_is_reproduced(method):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("foundation", [None, 1e3, 1e9])
 def test_varying_rigidity_and_given_slopes_have_the_optimal_rate(method, foundation):
     mesh = box(2)

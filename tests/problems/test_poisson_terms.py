@@ -52,6 +52,7 @@ def test_polynomial_of_the_methods_degree_is_reproduced(dim, method, size):
     assert qo.estimate(solution).total < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [CR, CR3, NIP, SIP, P2], ids=name_of)
 def test_all_terms_may_vary_at_the_optimal_rate(method):
     mesh = box(2, 3, distortion=0.1)
@@ -64,6 +65,7 @@ def test_all_terms_may_vary_at_the_optimal_rate(method):
     assert all(1 < level.effectivity < 3 for level in history)
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("name", ["reaction", "film"])
 def test_effectivity_does_not_depend_on_the_springs(method, name):
@@ -75,6 +77,7 @@ def test_effectivity_does_not_depend_on_the_springs(method, name):
         assert 1 < qo.estimate(solution).total / solution.energy_error(exact) < 3
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("condition", ["dirichlet", "neumann"])
 def test_layer_that_the_mesh_does_not_resolve_is_estimated(method, condition):
@@ -115,6 +118,7 @@ def test_varying_diffusion_converges_to_its_own_problem():
     assert 2e-3 < result.history[-1].error < 5e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [CR, P2], ids=name_of)
 def test_interface_through_the_cells_enters_the_estimate(method):
     mesh = box(2)
@@ -126,6 +130,7 @@ def test_interface_through_the_cells_enters_the_estimate(method):
     assert all(0.9 < level.effectivity < 5 for level in history)
 
 
+@pytest.mark.slow
 @methods
 def test_axisymmetric_problem_converges_up_to_the_axis(method):
     mesh = box(2)

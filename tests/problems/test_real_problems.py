@@ -44,6 +44,7 @@ def manufactured(mesh, exact, diffusion=2.5):
     return qo.Poisson(mesh, -ufl.div(flux), diffusion=diffusion, **data)
 
 
+@pytest.mark.slow
 @poisson_cases
 def test_mixed_data_give_the_optimal_rate(dim, method):
     mesh = box(dim, 2, distortion=0.1 * (dim == 2))
@@ -91,6 +92,7 @@ def test_unresolved_dirichlet_data_show_in_the_estimate():
     assert 1 < found.total / solution.energy_error(exact, quadrature_degree=20) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [CR, qo.CrouzeixRaviart(3), NIP, SIP, qo.Lagrange(2)], ids=name_of
 )
@@ -132,6 +134,7 @@ def test_cantilever_agrees_with_beam_theory(method):
     assert all(1 < level.effectivity < 3 for level in result.history)
 
 
+@pytest.mark.slow
 @plate_methods
 def test_free_edges_feel_poissons_ratio(method):
     """Levy's solution for a plate on two supports, under a sine load, with two free edges."""
@@ -176,6 +179,7 @@ def test_plate_may_be_scaled_turned_and_far_from_the_origin(method, scale):
     assert answers(lambda p: scale * (p @ turn + 1e4)) == pytest.approx(expected, rel=1e-7)
 
 
+@pytest.mark.slow
 @plate_methods
 def test_graded_plates_keep_their_accuracy(method):
     problem, exact = EXAMPLES["plate-point-load"](COMM)
