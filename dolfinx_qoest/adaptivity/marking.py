@@ -30,6 +30,15 @@ def _bulk_threshold(comm: MPI.Comm, squares: Array, fraction: float) -> float:
     return float(np.int64(low).view(np.float64))
 
 
+def _from_threshold(squares: Array, threshold: float) -> Array:
+    return np.flatnonzero((squares >= threshold * (1 - TIE)) & (squares > 0)).astype(np.int32)
+
+
+def bulk(comm: MPI.Comm, squares: Array, fraction: float) -> Array:
+    """Return the fewest cells that hold a fraction of the sum, and their ties. Collective."""
+    return _from_threshold(squares, _bulk_threshold(comm, squares, fraction))
+
+
 def check_marking(strategy: str, theta: float, choices: tuple[str, ...] = STRATEGIES) -> None:
     check_choice("marking", strategy, choices)
     check_number("theta", theta, 0, 1)
@@ -83,7 +92,5 @@ def mark(
         return np.arange(len(squares), dtype=np.int32)
     largest = comm.allreduce(squares.max(initial=0), MPI.MAX)
     if marking == "maximum" or not largest:
-        threshold = theta**2 * largest
-    else:
-        threshold = _bulk_threshold(comm, squares, theta**2)
-    return np.flatnonzero((squares >= threshold * (1 - TIE)) & (squares > 0)).astype(np.int32)
+        return _from_threshold(squares, theta**2 * largest)
+    return bulk(comm, squares, theta**2)

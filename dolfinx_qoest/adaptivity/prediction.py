@@ -12,9 +12,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..mesh.bisection import Bisection
 from ..mesh.grid import Grid, edge_lengths
 from ..support.arrays import Array, reduce_short
 from ..support.parallel import combined, total
+from .marking import bulk
 
 # Cells are ranked by counting them into bins, which needs no sort across ranks.
 BINS, PER_OCTAVE = 4096, 32
@@ -165,3 +167,19 @@ class Plan:
         near = self._last <= self._per_generation or self._cells <= NEAR * self._grid.global_size
         flags = self._nearly_there() if near else self._far_off()
         return None if flags is None else np.flatnonzero(flags)
+
+
+def thinned(grid: Grid, squares: Array, marked: Array, max_cells: int) -> Array | None:
+    """Return the best of too many marked cells that `max_cells` has room for. Collective.
+
+    The forecast misses long chains of bisections, which unstructured meshes in 3D have. With no
+    room for a useful step, the result is None.
+    """
+    best, size, low, high = marked[:0], 0, 0.0, 1.0
+    for _ in range(5):
+        cells = marked[bulk(grid.comm, squares[marked], share := (low + high) / 2)]
+        if (found := Bisection(grid, cells).global_size) > max_cells:
+            high = share
+        else:
+            best, size, low = cells, found, share
+    return best if size >= CLOSURE * grid.global_size else None

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from ..support.parallel import total
 from .checkpoint import Checkpoint
 from .history import COLUMNS, History, Level, header
 from .marking import mark
-from .prediction import Plan
+from .prediction import Plan, thinned
 from .targets import NOISE, Target, Verdict
 
 
@@ -94,6 +95,7 @@ class Run:
     def __post_init__(self) -> None:
         self._stored = History() if self.checkpoint is None else self.checkpoint.history
         self._first_sum = 0.0  # of the squared indicators, on the first mesh
+        self._planned: tuple[Array, Bisection] | None = None
 
     def _say(self, line: object) -> None:
         if self.verbose and self.problem.grid.comm.rank == 0:
@@ -105,7 +107,13 @@ class Run:
         if self.exact is not None:
             self.exact = Surveyed(self.problem.domain, self.exact)
 
+    def _bisection(self, marked: Array) -> Bisection:
+        if self._planned is None or self._planned[0] is not marked:
+            self._planned = marked, Bisection(self.problem.grid, marked)
+        return self._planned[1]
+
     def _refine(self, bisection: Bisection) -> None:
+        self._planned = None
         transfer = bisection.build()
         self.problem = self.problem.transfer(transfer)
         self.target.transfer(transfer)
@@ -144,6 +152,10 @@ class Run:
                 rate=self.target.rate(solution),
                 max_cells=self.max_cells,
             ).marked()
+        if marked is not None and grid.global_size * 2**grid.dim > self.max_cells:
+            with suppress(RoundingError):  # which ends the run in its turn
+                if self._bisection(marked).global_size > self.max_cells:
+                    marked = thinned(grid, squares, marked, self.max_cells)
         # A checkpoint keeps the last level's marks too, for a run that is to go further.
         return mark(verdict.indicators, self.theta) if marked is None else marked
 
@@ -181,7 +193,7 @@ class Run:
         if self.marking != "uniform" and step.verdict.size <= step.verdict.noise:
             return "rounding"
         try:
-            bisection = Bisection(self.problem.grid, step.marked)
+            bisection = self._bisection(step.marked)
         except RoundingError:
             return "rounding"
         return bisection if bisection.global_size <= self.max_cells else "max_cells"

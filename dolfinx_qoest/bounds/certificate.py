@@ -93,5 +93,5 @@ def certify(solution: Solution) -> Bounds:
     Raises:
         QoestError: If the load is a `FormLoad` with terms that no other load has.
     """
-    check_type("The solution", solution, Solution, "from solve or Solution.from_function")
+    check_type("The solution", solution, Solution, "from solve, or a Result's .solution")
     return bound_error(solution, surveyed(solution.problem), thorough=True)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..elements.basis import Basis, lagrange_nodes
-from ..loads import Combination, Load
+from ..loads import Combination
 from ..loads.integrals import integrate_terms
 from ..loads.terms import Terms
 from ..mesh.grid import Grid
@@ -24,7 +24,7 @@ from ..support.parallel import anywhere, collective, total
 from .equations import check_covered, conforming_start, equilibrium_for
 from .equilibrium import Equilibrium, Source
 from .fields import products
-from .goals import Goal, as_goal
+from .goals import Dual, Goal, as_goal
 from .hypercircle import Hypercircle
 from .intervals import Interval, outwards
 from .sources import certifiable_terms
@@ -97,16 +97,19 @@ def _product_of_errors(grid: Grid, primal: Hypercircle, dual: Hypercircle) -> tu
     return products(primal.stress, dual.stress) / 2, radius / 2
 
 
-def _geometry_shift(solution: Solution, load: Load, basis: Basis, function: Array) -> Array:
+def _geometry_shift(solution: Solution, data: Dual, basis: Basis, function: Array) -> Array:
     """Estimate by how much the polygon of a curved domain moves the goal."""
     discrete = solution.discrete
     if not anywhere(discrete.grid.comm, discrete.grid.curved):
         return np.zeros(discrete.grid.size)
     dual = replace(discrete)
     dual.problem = copy.copy(discrete.problem)
-    dual.problem.load, dual.problem.boundary_load = load, Combination([])
+    dual.problem.load, dual.problem.boundary_load = data.load, Combination([])
     values = function @ basis.values(lagrange_nodes(basis.dim, discrete.degree)).T
-    return geometry_shift(discrete, solution.values, dual, values)
+    on_facets = bool(data.terms.sheets)
+    return geometry_shift(
+        discrete, solution.values, dual, values, outlets=data.outlets, on_facets=on_facets
+    )
 
 
 def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:
@@ -134,7 +137,7 @@ def enclose_goal(solution: Solution, problem: Problem, goal: Goal) -> Enclosure:
         grid,
         total(grid.comm, values) + data.offset,
         squares=radius,
-        curves=_geometry_shift(solution, data.load, equilibrium.basis, dual.function),
+        curves=_geometry_shift(solution, data, equilibrium.basis, dual.function),
         gross=gross + abs(data.offset),
         noise=total(grid.comm, noise),
     )
@@ -155,7 +158,7 @@ def enclose(solution: Solution, goal: Any) -> Enclosure:
     Raises:
         QoestError: If the goal is not bounded in the energy norm.
     """
-    check_type("The solution", solution, Solution, "from solve or Solution.from_function")
+    check_type("The solution", solution, Solution, "from solve, or a Result's .solution")
     with collective(solution.problem.grid.comm):
         goal = as_goal(goal)
     return enclose_goal(solution, goal.surveyed(surveyed(solution.problem)), goal)

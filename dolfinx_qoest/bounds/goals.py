@@ -28,9 +28,10 @@ from ..support.parallel import anywhere, collective, total
 from .columns import column_heights
 
 MEAN_INSTEAD = (
-    "Values such as a bending moment at a point are unbounded in the energy norm. Take the mean "
-    "over a small region instead: as a MomentLoad for moments, as a FluxLoad for gradients, or as "
-    "a PointLoad with a radius. For what the boundary takes up, use BoundaryFlux or SupportForce."
+    "A plate's deflection at a point is a PointLoad. Other values at a point are unbounded in the "
+    "energy norm. Take the mean over a small region instead: as a MomentLoad for a bending moment, "
+    "as a FluxLoad for gradients, or as a PointLoad with a radius. For what the boundary takes up, "
+    "use BoundaryFlux or SupportForce."
 )
 
 
@@ -42,6 +43,7 @@ class Dual(NamedTuple):
         lifted: Flags the `(cell, vertex)` pairs at which chi is 1. At other held ones it is 0.
         doubt: The estimated error of the offset.
         heights: The values of chi at the columns.
+        outlets: Flags the facets of a `BoundaryFlux`.
     """
 
     terms: Terms
@@ -50,6 +52,7 @@ class Dual(NamedTuple):
     offset: float = 0.0
     doubt: float = 0.0
     heights: Array | float = 0.0
+    outlets: Array | None = None
 
 
 class Goal(ABC):
@@ -81,11 +84,11 @@ class LoadGoal(Goal):
     def dual(self, problem: Problem) -> Dual:
         try:
             self._load.check(problem.domain, problem.order)
-            terms = self._load.terms(problem.domain)
         except QoestError as error:
             raise QoestError(
                 f"The goal is refused, as it would be as a load. {error} {MEAN_INSTEAD}"
             ) from error
+        terms = self._load.terms(problem.domain)
         if terms.others:
             raise QoestError(
                 f"The goal {self._load!r} has terms that none of the library's loads has. "
@@ -167,7 +170,8 @@ class BoundaryFlux(_Reaction):
             films.append((1.0, BoundaryLoad(sides & facets, term.datum)))
         inflow, doubt = _integrals(problem, inflows, facets)
         load = Combination(films)
-        return Dual(load.terms(problem.domain), load, self._lifted(problem, facets), -inflow, doubt)
+        terms, lifted = load.terms(problem.domain), self._lifted(problem, facets)
+        return Dual(terms, load, lifted, offset=-inflow, doubt=doubt, outlets=facets)
 
 
 class SupportForce(_Reaction):

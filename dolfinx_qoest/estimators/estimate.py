@@ -97,7 +97,7 @@ def estimate(solution: Solution, estimator: Estimator | None = None) -> Estimate
         solution: From `solve` or `Solution.from_function`.
         estimator: The variants and weights, if not the method's defaults.
     """
-    check_type("The solution", solution, Solution, "from solve or Solution.from_function")
+    check_type("The solution", solution, Solution, "from solve, or a Result's .solution")
     discrete, grid = solution.discrete, solution.problem.grid
     chosen = choose(estimator, solution.method, grid.dim)
     algebraic = _algebraic_squares(solution)  # first, as its solve finds the columns' forces

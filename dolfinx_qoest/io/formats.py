@@ -150,5 +150,6 @@ def read_contents(path: Path) -> Contents:
         raise QoestError(f"{error}. Check the path.") from error
     except Exception as error:
         raise QoestError(
-            f"it is cut off or damaged ({type(error).__name__}: {error}). Save or copy it again."
+            f"it is cut off or damaged ({type(error).__name__}: {error}). Save or copy it again, "
+            "or read the file that it was converted from."
         ) from error

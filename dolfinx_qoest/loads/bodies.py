@@ -1,5 +1,7 @@
 """Small sources: a load at a point or on a line, spread over a disc, a ball or a tube."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -23,8 +25,13 @@ def as_radius(radius: float | None) -> float | None:
 
 
 def check_radius(grid: Grid, radius: float) -> None:
-    """Refuse a radius that double precision does not resolve. Collective."""
-    least = SMALLEST_RADIUS * grid.comm.allreduce(np.abs(grid.corners).max(initial=0), MPI.MAX)
+    """Refuse a radius that double precision does not resolve, and doubt a huge one. Collective."""
+    points = grid.corners.reshape(-1, grid.dim)
+    ends = combined(grid.comm, np.array([points, -points]).max(axis=1, initial=-np.inf), MPI.MAX)
+    if radius > np.linalg.norm(ends.sum(axis=0)):
+        message = f"The radius {radius:g} covers the whole domain. Is it in the mesh's units?"
+        warnings.warn(message, stacklevel=2)
+    least = SMALLEST_RADIUS * np.abs(ends).max()
     if radius < least:
         raise QoestError(
             f"The radius {radius:g} is too small for the mesh's coordinates. Give at least "

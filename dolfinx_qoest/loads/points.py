@@ -47,7 +47,7 @@ class PointLoad(Load):
                 f"{forces.shape}. Give one number, or one for each point."
             )
         self._forces = np.broadcast_to(forces, len(self._points))
-        self._remedy = None if clip else "Move the force inside, or pass clip=True to drop it."
+        self._remedy = None if clip else "Move the point inside, or pass clip=True to drop it."
 
     def check(self, domain: Domain, order: int) -> None:
         if self._radius is not None:

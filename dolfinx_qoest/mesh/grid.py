@@ -72,7 +72,9 @@ def edge_lengths(corners: Array) -> Array:
 
 def check_mesh(mesh: dolfinx.mesh.Mesh) -> None:
     """Refuse a mesh that the methods cannot use, whatever the degree of its geometry."""
-    check_type("The mesh", mesh, dolfinx.mesh.Mesh, "a dolfinx.mesh.Mesh")
+    check_type(
+        "The mesh", mesh, dolfinx.mesh.Mesh, "a dolfinx.mesh.Mesh, such as read_mesh(...).mesh"
+    )
     cell, dim = mesh.topology.cell_name(), mesh.topology.dim
     if cell not in ("triangle", "tetrahedron"):
         raise QoestError(

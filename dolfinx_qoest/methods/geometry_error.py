@@ -29,23 +29,28 @@ def _facet_means(discrete: Discretization, skin: Skin) -> Array:
     return discrete.space.basis.facet_moments(0)[skin.facets, 0, 0]
 
 
-def _missing_load(discrete: Discretization, values: Array, skin: Skin, net: bool) -> Array:
-    """Return the load that each side lacks: `f` over the skin, and the flux over the added length.
-
-    If `net`, that is less what the reaction and a Robin boundary take up of it.
-    """
-    grid, energy, basis = discrete.grid, discrete.energy, discrete.space.basis
-    bubbles, hats = discrete.tests.cell_bubbles, lagrange(grid.dim, 1)
+def _missing_source(discrete: Discretization, skin: Skin, values: Array | None = None) -> Array:
+    """Return `f` over the skin of each side, less what the reaction takes up at these `values`."""
+    energy, bubbles = discrete.energy, discrete.tests.cell_bubbles
     inside = discrete.moments(bubbles)
+    if values is not None and energy.reaction is not None:
+        inside = inside - energy.reaction.apply(discrete.space.basis, values, bubbles)
+    sources = inside[skin.cells] @ np.linalg.pinv(bubbles.cell_moments(0))[:, 0]
+    return skin.gains * sources / discrete.grid.volumes[skin.cells]
+
+
+def _missing_inflow(discrete: Discretization, skin: Skin, values: Array, net: bool = True) -> Array:
+    """Return the flux through the length that each side lacks, where the side is not held.
+
+    If `net`, that is less what a Robin boundary takes up of it.
+    """
+    energy, basis, dim = discrete.energy, discrete.space.basis, discrete.grid.dim
+    hats, sides = lagrange(dim, 1), (skin.cells, skin.facets)
     # For the hat function opposite F, a(u, hat) is -|F| / dim times the mean outward flux.
-    fluxes = -grid.dim * energy.stiffness.apply(basis, values, hats)[skin.cells, skin.facets]
-    if net and energy.reaction is not None:
-        inside = inside - energy.reaction.apply(basis, values, bubbles)
+    fluxes = -dim * energy.stiffness.apply(basis, values, hats)[sides]
     for film in [] if net else energy.films:
         fluxes += film.term.apply(basis, values, hats)[skin.cells].sum(axis=1)
-    sources = inside[skin.cells] @ np.linalg.pinv(bubbles.cell_moments(0))[:, 0]
-    free = ~discrete.problem.held[skin.cells, skin.facets]
-    return skin.gains * sources / grid.volumes[skin.cells] + free * skin.stretches * fluxes
+    return ~discrete.problem.held[sides] * skin.stretches * fluxes
 
 
 def _shared_out(discrete: Discretization, parts: Array) -> Array:
@@ -57,7 +62,8 @@ def _shared_out(discrete: Discretization, parts: Array) -> Array:
 def _response_squares(discrete: Discretization, values: Array, skin: Skin) -> Array:
     """Solve for the missing load, and return each side's share of that solution's energy."""
     space, grid, floating = discrete.space, discrete.grid, discrete.energy.floating
-    sides = _missing_load(discrete, values, skin, net=True)[:, None] * _facet_means(discrete, skin)
+    missing = _missing_source(discrete, skin, values) + _missing_inflow(discrete, skin, values)
+    sides = missing[:, None] * _facet_means(discrete, skin)
     functional = sum_by(skin.cells, sides, grid.size)
     if floating is not None:
         excess = floating.means(functional.sum(axis=1)) * grid.volumes
@@ -114,12 +120,22 @@ def geometry_squares(discrete: Discretization, values: Array) -> Array:
 
 
 def geometry_shift(
-    primal: Discretization, values: Array, dual: Discretization, dual_values: Array
+    primal: Discretization,
+    values: Array,
+    dual: Discretization,
+    dual_values: Array,
+    *,
+    outlets: Array | None = None,
+    on_facets: bool = True,
 ) -> Array:
     """Return cellwise parts of the difference that the polygon makes to a goal. Collective.
 
     By Hadamard's formula it is the energy `a(u, z)` of the skin, and what the load and the goal
     would find there, for the solution u and the dual solution z.
+
+    Args:
+        outlets: If the goal is an outward flux, this flags its facets.
+        on_facets: Whether the goal has densities on lines or surfaces, which may be facets.
     """
     grid = primal.grid
     if not isinstance(grid, CurvedGrid):
@@ -128,7 +144,11 @@ def geometry_shift(
     pair = [(primal, values), (dual, dual_values)]
     u, z = (np.einsum("sn,sn->s", _facet_means(d, skin), v[skin.cells]) for d, v in pair)
     products = _densities(primal, values, skin) * _densities(dual, dual_values, skin)
-    work = _missing_load(primal, values, skin, net=True) * z
-    work += _missing_load(dual, dual_values, skin, net=False) * u
+    inflow = _missing_inflow(primal, skin, values)
+    work = (_missing_source(primal, skin, values) + inflow) * z + _missing_source(dual, skin) * u
+    if outlets is not None:
+        work -= inflow * outlets[skin.cells, skin.facets]
+    elif on_facets:
+        work += _missing_inflow(dual, skin, dual_values, net=False) * u
     parts = skin.volumes * np.sqrt(products) + _shared_out(primal, work)
     return SAFETY * sum_by(skin.cells, parts, grid.size)

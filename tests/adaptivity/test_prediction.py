@@ -59,3 +59,12 @@ def test_a_resumed_run_has_the_meshes_of_an_unbroken_one(tmp_path):
     unbroken = run()
     run(max_steps=len(unbroken) - 3, checkpoint=tmp_path)
     np.testing.assert_allclose(figures(run(checkpoint=tmp_path)), figures(unbroken), rtol=1e-8)
+
+
+@pytest.mark.mpi
+def test_it_makes_do_with_fewer_marks_where_bisections_spread():
+    """On a distorted mesh in 3D, conformity adds more cells than the forecast says."""
+    load = qo.PointLoad((0.4, 0.5, 0.6), radius=0.01) + 30
+    problem = qo.Poisson(box(3, 4, distortion=0.3), load)
+    result = qo.adapt(problem, CR, tol=1e-9, max_cells=4000, marking="predictive")
+    assert 3200 < result.history[-1].cells <= 4000

@@ -105,6 +105,9 @@ def test_star_indicators_agree_with_a_dense_computation(dim, degree, sparse, mon
     on_cell = (powers.min(axis=1) > 0) & (powers.sum(axis=1) == dim + degree)
     on_face = ((powers > 0).sum(axis=1) == dim) & (powers.sum(axis=1) == dim + degree - 1)
     found = star_values(solution)
+    local = qo.estimate(solution, qo.Estimator("local")).residual
+    _, first = np.unique(grid.corners.reshape(-1, dim), axis=0, return_index=True)
+    assert local**2 == pytest.approx(found.ravel()[first].sum())
     for vertex in range(0, len(mesh.geometry.x), 3):
         functions = {}
         for cell in np.flatnonzero((cells == vertex).any(axis=1)):

@@ -131,3 +131,28 @@ def test_on_a_plate_a_small_disc_acts_as_a_force():
 def test_misuse_is_refused(dim, load, message):
     with pytest.raises(qo.QoestError, match=message):
         qo.solve(qo.Poisson(box(dim), load()), CR)
+
+
+def test_a_radius_in_other_units_is_warned_of():
+    with pytest.warns(UserWarning, match="covers the whole domain"):
+        qo.Poisson(box(2, scale=0.08), qo.PointLoad((0.03, 0.04), radius=0.5))
+
+
+@pytest.mark.parametrize("radius", [None, 0.05])
+def test_points_scale_with_their_sign(radius):
+    first, second = (qo.PointLoad(p, radius=radius) for p in [(0.3, 0.4), (0.6, 0.7)])
+    both = qo.PointLoad([(0.3, 0.4), (0.6, 0.7)], [2, -3], radius=radius)
+    found, expected = (
+        qo.solve(qo.Plate(box(2), load), MORLEY).evaluate([(0.5, 0.5)])
+        for load in (2 * first - 3 * second, both)
+    )
+    assert found == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_disc_that_grazes_cells_has_finite_bounds(seed):
+    random = np.random.default_rng(seed)
+    centres = np.round(random.uniform(0.2, 0.8, (40, 2)) * 16) / 16
+    centres += 3e-11 * random.normal(size=centres.shape)
+    problem = qo.Poisson(box(2, 16, distortion=0), qo.PointLoad(centres, radius=1 / 16))
+    assert np.isfinite(qo.estimate(qo.solve(problem, CR), qo.Estimator("none")).total)

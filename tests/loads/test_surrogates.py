@@ -278,5 +278,28 @@ def test_compiled_form_is_bounded_by_what_the_projections_miss():
     compiled = qo.FormLoad(lambda v: density * v * ufl.dx(metadata=rule))
     problems = [qo.Poisson(mesh, load) for load in (compiled, density)]
     assert 0.3 < oscillation(problems[0], CR) / oscillation(problems[1], CR, PATCH) < 10
+    scaled = oscillation(qo.Poisson(mesh, -3 * compiled), CR)
+    assert scaled == pytest.approx(3 * oscillation(problems[0], CR))
     found, expected = (integrate(qo.solve(problem, CR).u * ufl.dx) for problem in problems)
     assert found == pytest.approx(expected)
+
+
+def test_bound_of_a_short_line_grows_like_its_energy():
+    """A unit mass on a length l has the energy `log(1 / l) / 2 pi`, up to a constant."""
+
+    def square(length):
+        line = qo.LineLoad([(0.3, 0.4), (0.3 + length, 0.4)], 1 / length)
+        return oscillation(qo.Poisson(box(2), line), CR) ** 2
+
+    assert square(1e-8) - square(1e-4) > np.log(1e4) / (2 * np.pi)
+
+
+@pytest.mark.parametrize("method", [MORLEY, C0IP], ids=name_of)
+def test_flux_that_jumps_on_a_plate_is_bounded_as_the_line_that_it_is(method):
+    mesh = box(2)
+    flux, line = qo.FluxLoad({1: (1.0, 0.0)}), qo.LineLoad([(0.5, 0), (0.5, 1)])
+    found, expected = (
+        oscillation(qo.Plate(mesh, load, cell_tags=half_tags(mesh)), method)
+        for load in (flux, line)
+    )
+    assert 0.3 < found / expected < 3

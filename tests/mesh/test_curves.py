@@ -208,6 +208,15 @@ def test_estimates_see_an_error_that_only_the_polygon_makes(name):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize("ambient", [0, 293])
+def test_curves_move_the_heat_through_a_cooled_rim_by_the_missing_source(ambient):
+    mesh, tags = rings(12, (1, 0.55, 0.25))
+    problem = qo.Poisson(mesh, 4, robin=(50, ambient), facet_tags=tags, curved={OUTER: circle()})
+    found = qo.enclose(qo.solve(qo.refine(problem), CR), qo.BoundaryFlux(OUTER))
+    assert 1 < found.geometry / (4 * np.pi - found.value) < 3
+
+
+@pytest.mark.mpi
 def test_run_meets_its_tolerance_and_resumes(shared_path):
     def run(**options):
         problem = qo.Poisson(disc(), 4, curved=circle())

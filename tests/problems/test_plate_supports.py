@@ -126,3 +126,15 @@ def test_moments_at_points_are_good_where_hessians_of_the_deflection_are_not(met
     assert moments == pytest.approx([-0.05133, 0.022905, np.nan], 0.01, nan_ok=True)
     with pytest.warns(UserWarning, match=r"bending_moments\(points\)"):
         solution.evaluate([(0, 0.5)], 2)
+
+
+@pytest.mark.mpi
+@pytest.mark.filterwarnings("error")
+def test_moments_are_warned_of_where_they_are_infinite(method):
+    force, column = (0.3, 0.4), (0.7, 0.65)
+    plate = qo.Plate(box(2), qo.PointLoad(force) + 1, simply_supported=True, columns=[column])
+    solution = qo.solve(plate, method)
+    assert np.isfinite(solution.bending_moments([(0.3, 0.8)])).all()
+    for point in (force, column):
+        with pytest.warns(UserWarning, match=f"{point[1]}.*infinite"):
+            solution.bending_moments([(0.3, 0.8), point])

@@ -58,6 +58,9 @@ class BodyParts:
                 np.add.at(self.masses.squares, parts, at.squared_norms(some.values))
                 np.maximum.at(self.masses.peaks, parts, sizes.max(axis=1))
             self.masses.totals[:] = self.densities[:, 0]
+            # The rules have signed weights, so rounding can make a sliver's masses negative.
+            for masses in (self.masses.gross, self.masses.squares):
+                np.maximum(masses, 0, out=masses)
             if term.density.degree is None:
                 errors = -self.masses.totals
                 for parts, some in body_samples(domain, term, basis.degree + ASSUMED_DEGREE):
