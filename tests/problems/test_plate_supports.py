@@ -138,3 +138,14 @@ def test_moments_are_warned_of_where_they_are_infinite(method):
     for point in (force, column):
         with pytest.warns(UserWarning, match=f"{point[1]}.*infinite"):
             solution.bending_moments([(0.3, 0.8), point])
+
+
+def test_moments_of_a_quadratic_deflection_know_poissons_ratio(method):
+    mesh = box(2)
+    x, y = ufl.SpatialCoordinate(mesh)
+    clamped = dict.fromkeys((LEFT, RIGHT, BOTTOM, TOP), 2 * x**2 + x * y)
+    material = {"rigidity": 2, "poisson_ratio": 0.3}
+    plate = qo.Plate(mesh, 0, clamped=clamped, facet_tags=side_tags(mesh), **material)
+    solution, expected = qo.solve(plate, method), -2 * np.array([4, 0.7, 0.7, 1.2])
+    assert np.allclose(solution.bending_moments().x.array.reshape(-1, 4), expected)
+    assert np.allclose(solution.bending_moments([(0.3, 0.6)]).ravel(), expected)
