@@ -193,6 +193,7 @@ def environment(**more):
     sharing = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "MPIEXEC_TIMEOUT": "540"}
     # MPICH's idle ranks spin. This lets more ranks than cores take turns.
     sharing |= {"MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1", "OMPI_MCA_rmaps_base_oversubscribe": "1"}
+    sharing["MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT"] = "16"
     return kept | sharing | {"PATH": path, "PYTHONPATH": python_path} | more
 
 

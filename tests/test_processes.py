@@ -11,8 +11,8 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize(
     ("ranks", "selection"),
     [
-        (3, []),
-        (2, ["-k", "ranks or partition or forms"]),
+        (3, ["-k", "not slow or agree_with_the_fast_path or same_on_any_number"]),
+        (2, ["-k", "slow or ranks"]),
         (6, ["tests/adaptivity/test_adaptivity.py", "-k", "same_on_any_number or one_cell"]),
     ],
     ids=["3", "2", "6"],

@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import time
+from functools import partial
 
 import dolfinx
 import numpy as np
@@ -143,7 +144,10 @@ def test_other_runs_and_damaged_files_are_refused(shared_path):
 def interrupted(options, rows, delay, signal_number):
     """Send a signal a moment after some rows of the table have appeared."""
     command = python_command(*COMMAND, *options)
-    with subprocess.Popen(command, env=environment(), stdout=subprocess.PIPE) as process:
+    # A job that a shell put in the background ignores SIGINT, and so would its children.
+    listen = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"env": environment(), "stdout": subprocess.PIPE, "preexec_fn": listen}
+    with subprocess.Popen(command, **options) as process:
         for _ in range(rows + 1):
             process.stdout.readline()
         time.sleep(delay)
