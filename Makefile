@@ -6,7 +6,7 @@ export OPENBLAS_NUM_THREADS ?= 1
 # All runs here are on one machine, and probing for other transports can crash UCX.
 export UCX_TLS ?= self,sm,tcp
 
-.PHONY: demo test quick lint docs notebook gallery bench
+.PHONY: demo test long quick lint docs notebook gallery bench
 
 demo:
 	@./bootstrap.sh
@@ -14,7 +14,11 @@ demo:
 
 test:
 	@./bootstrap.sh test
-	.venv/bin/python -m pytest -q -n 2 --dist worksteal
+	.venv/bin/python -m pytest -q -n 2 --dist worksteal -m "not long"
+
+long:
+	@./bootstrap.sh test
+	.venv/bin/python -m pytest -q -n 2 --dist worksteal -m long
 
 quick:
 	@./bootstrap.sh test

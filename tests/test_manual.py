@@ -45,6 +45,7 @@ def test_python_blocks_of_a_page_make_a_script(page, tmp_path):
     run_python("-W", "error::RuntimeWarning", "page.py", ranks=2, cwd=tmp_path)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", pages_with("sh"))
 def test_shell_blocks(page, tmp_path):
     for line in "".join(blocks(page, "sh")).splitlines():

@@ -12,8 +12,12 @@ pytestmark = pytest.mark.slow
     ("ranks", "selection"),
     [
         (3, ["-k", "not slow or agree_with_the_fast_path or same_on_any_number"]),
-        (2, ["-k", "slow or ranks"]),
-        (6, ["tests/adaptivity/test_adaptivity.py", "-k", "same_on_any_number or one_cell"]),
+        pytest.param(2, ["-k", "slow or ranks"], marks=pytest.mark.long),
+        pytest.param(
+            6,
+            ["tests/adaptivity/test_adaptivity.py", "-k", "same_on_any_number or one_cell"],
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["3", "2", "6"],
 )
@@ -23,7 +27,7 @@ def test_suite_on_several_ranks(ranks, selection):
     assert done.stdout.count(" passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.long)])
 def test_cycles_exhaust_no_communicators(ranks):
     """A cycle makes about 30 communicators, and MPICH has 2,048."""
     done = run_python("benchmarks/endurance.py", 150, ranks=ranks)

@@ -38,6 +38,7 @@ def test_poisson_in_2d(method):
     run("oscillating-load", method, max_cells=1000)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", methods(1, 2, 3, higher_cr=False), ids=name_of)
 def test_poisson_in_3d(method):
     smooth = run("smooth", method, [3], marking="uniform", max_steps=3 if method.degree == 1 else 2)
@@ -46,6 +47,7 @@ def test_poisson_in_3d(method):
     assert np.all(np.diff(rough.column("error"))[1:] < 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [MORLEY, C0IP], ids=name_of)
 def test_plates(method):
     smooth = run("plate-smooth", method, marking="uniform", max_steps=5)
